@@ -14,14 +14,13 @@ import numpy as np
 
 from edge_agent.analysis.alignment.align import AlignedEnds, align
 from edge_agent.analysis.alignment.calibration import Observation, merged
-from edge_agent.analysis.alignment.wiring import UNLISTED_TAP
+from edge_agent.analysis.alignment.unlisted_tap import UNLISTED_TAP
 from edge_agent.analysis.cause.hint import with_cause
 from edge_agent.analysis.cause.signs import signs, wave_signs
 from edge_agent.analysis.checks.records import MISTAKE_CODES, Concluded, checked
 from edge_agent.analysis.checks.settings import settings_findings
 from edge_agent.analysis.classifier.cross_check import second_opinion
 from edge_agent.analysis.elements.end_signals import EndSignals
-from edge_agent.analysis.elements.taps import with_unlisted_tap
 from edge_agent.analysis.line_model.parameters import as_cached
 from edge_agent.analysis.location.observations import of_healthy_line
 from edge_agent.analysis.location.patrol import patrol
@@ -68,7 +67,7 @@ def analyze_signals(
     if early:
         return event
     event = with_cause(line, event, signs(line, used, aligned, event))
-    tapped = with_unlisted_tap(line, aligned.unlisted_mva) if aligned and aligned.unlisted_mva else line
+    tapped = aligned.unlisted.added_to(line) if aligned and aligned.unlisted else line
     measured = measure(tapped, used, conclusion, inception_ns)
     return judge(line, event.model_copy(update={"ends": measured, "outcome": outcome(event.verdict, measured)}))
 
@@ -101,13 +100,15 @@ def observe(line: Line, first: Window, second: Window, waves: Sequence[Wave | No
 def _aligned(line: Line, ends: Sequence[EndSignals]) -> tuple[Line, AlignedEnds | None]:
     """Aligns the ends. If they show a tap that the line file does not list, the line is returned with one."""
     aligned = align(line, ends)
-    if aligned is None or not aligned.unlisted_mva:
+    if aligned is None or not aligned.unlisted:
         return line, aligned
-    line, found = with_unlisted_tap(line, aligned.unlisted_mva), [f for f in aligned.findings if f.code == UNLISTED_TAP]
-    again = align(line, ends)
-    return line, again and replace(
-        aligned, ends=again.ends, findings=(*found, *again.findings), current_mismatch=again.current_mismatch
-    )
+    line, found = aligned.unlisted.added_to(line), [f for f in aligned.findings if f.code in (UNLISTED_TAP, "wiring")]
+    if (again := align(line, ends)) is None:
+        return line, None
+    findings = tuple(dict.fromkeys((*found, *(f for f in again.findings if f.code != UNLISTED_TAP))))
+    # Currents that disagree even with the tap are miswired, whatever else is so.
+    settled = again if again.current_mismatch else aligned
+    return line, replace(settled, ends=again.ends, prefault=aligned.prefault, findings=findings)
 
 
 def _conclude(line: Line, ends: Sequence[EndSignals]) -> Concluded:

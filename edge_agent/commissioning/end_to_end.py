@@ -13,7 +13,6 @@ import numpy as np
 from edge_agent.analysis.alignment.prefault import EndPhasors, time_offset
 from edge_agent.analysis.alignment.wiring import WiringErrorKind, check_plausibility, unexplained_a
 from edge_agent.analysis.checks.load import charging_mistake, wired_alike
-from edge_agent.analysis.elements.taps import with_unlisted_tap
 from edge_agent.analysis.line_model.parameters import least_fault_a, series_ohm
 from edge_agent.analysis.line_model.spurs import OVERLOAD, rating_a
 from edge_agent.commissioning.checks import Check, unjudged
@@ -71,10 +70,10 @@ def _ahead_ns(own: StatusHistory, peer: StatusHistory) -> int:
 def _by_phasors(line: Line, measured: Complexes) -> list[Check]:
     """A tap that the line file does not list is allowed for, so that neither the clocks nor the CTs are blamed."""
     found = check_plausibility(line, EndPhasors.of(line, measured))
-    line = with_unlisted_tap(line, found.unlisted_mva) if found.unlisted_mva else line
+    line = found.unlisted.added_to(line) if found.unlisted else line
     clocks, prefault = _by_angle(line, EndPhasors.of(line, measured))
     polarity, phases, ratios = _wiring(line, prefault)
-    if found.unlisted_mva and ratios.result != "fail":
+    if found.unlisted and ratios.result != "fail":
         remedy = "List the tap in the line file, or compare each end's power with the station's meters."
         ratios = Check("ratios", "warn", found.findings[0].message, remedy)
     return [clocks, polarity, phases, ratios]
@@ -162,7 +161,7 @@ def _wiring_error(line: Line, prefault: EndPhasors) -> tuple[WiringErrorKind, st
     if mistake := wired_alike(line, prefault):
         return mistake.kind, mistake.sentence
     plausibility = check_plausibility(line, prefault)
-    if plausibility.unlisted_mva:
+    if plausibility.unlisted:
         return None
     for finding in plausibility.findings:
         where = f" The error is at {finding.station}." if finding.station else ""

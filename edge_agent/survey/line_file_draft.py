@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from edge_agent.analysis.alignment.wiring import UNLISTED_TAP
+from edge_agent.analysis.alignment.unlisted_tap import UNLISTED_TAP
 from edge_agent.analysis.checks.line_file import line_findings
 from edge_agent.analysis.checks.records import MISTAKE_CODES
 from edge_agent.analysis.from_records import Source, event_from_records

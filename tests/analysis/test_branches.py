@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-import numpy as np
 import pytest
 
+from benchmarks.situations import changed
 from benchmarks.trees import SITUATIONS, drawn, judged
 from edge_agent import analyze_records
 from edge_agent.analysis.analyze import analyze
@@ -12,8 +12,8 @@ from edge_agent.analysis.line_model.tree import stretches
 from edge_agent.analysis.signals.ticks import window_ticks
 from edge_agent.analysis.verdict.streaming import Differential
 from edge_agent.testbed.simulated_line import scenario_for
-from sim_hardware.scenario import Fault
-from tests.simulated import LINE, TAPPED, TEED, line_with, run
+from sim_hardware.scenario import Fault, Load
+from tests.simulated import TAPPED, TEED, line_with, run
 
 (LEG,), (TAP,) = TEED.branches, TAPPED.branches
 
@@ -42,6 +42,26 @@ def test_a_random_tree_gets_the_right_answer_and_no_wrong_early_one(name, case):
     assert truth.verdict != "internal" or result.located.inside
     early = {each.verdict for each in streamed(draw.line, windows)}
     assert truth.verdict == "internal" or "internal" not in early
+
+
+HARD = {
+    "an outfeed of most of the fault current is no external fault": ("outfeed", 26, 101),
+    "a light load rules out a reversed CT": ("end_feeding_nothing", 9, 2027),
+    "so does that of one of four ends": ("outfeed", 16, 103),
+    "the other two ends' load is no clock error": ("weak_end", 12, 0),
+    "an earthed tap adds no ground as the poles open": ("end_taking_power", 47, 101),
+    "a fault that picks up only as it is cleared is not the load": ("past_a_transformer", 12, 101),
+    "a small tap's balanced fault is not the other taps' load": ("past_a_transformer", 26, 5),
+    "no end confirms its share of a fault past a transformer": ("past_a_transformer", 111, 106),
+}
+
+
+@pytest.mark.parametrize("case", HARD.values(), ids=HARD)
+def test_a_hard_tree_gets_the_right_answer(case):
+    draw = drawn(*case)
+    windows, truth = draw.run()
+    event = analyze(draw.line, *windows)
+    assert (event.verdict, judged(draw, truth, event).wrong) == (truth.verdict, {})
 
 
 @pytest.mark.parametrize(("line", "branch"), [(TEED, None), (TEED, LEG), (TAPPED, None), (TAPPED, TAP)])
@@ -102,13 +122,15 @@ def test_a_third_ends_reversed_cts_are_named():
     assert (event.verdict, [f.station for f in event.findings if f.code == "wiring"]) == ("undetermined", [LEG.station])
 
 
-def test_an_unlisted_tap_is_recognised_and_widens_the_interval():
-    windows = simulated(TAPPED, Fault("CG", 30, ohm=5)).windows
-    listed, unlisted = (analyze(line, *windows) for line in (TAPPED, line_with(branches=[])))
-    assert [f.code for f in unlisted.findings if f.code in ("wiring", "unlisted_tap")] == ["unlisted_tap"]
-    assert (unlisted.fault_type, unlisted.branch) == ("CG", None)
-    assert holds(LINE, unlisted, None, 30)
-    assert np.ptp(unlisted.interval_km) > np.ptp(listed.interval_km)
+@pytest.mark.parametrize("end", [0, 1])
+@pytest.mark.parametrize("made", [{"gain": (-1, -1, -1)}, {"wired": "BCA"}], ids=["reversed", "rolled"])
+@pytest.mark.parametrize("fault", [Fault("AB", 55, ohm=2), Fault("AG", on="behind"), Fault("BC", on="beyond")])
+def test_miswired_cts_that_pass_for_a_large_taps_load_give_no_verdict(end, made, fault):
+    line = line_with(branches=[TAP.model_dump(exclude_defaults=True) | {"transformer_mva": 400}])
+    scenario = scenario_for(line).with_tap(TAP.name, loads=(Load(mw=20),)).with_faults(fault).at_rate(6000)
+    event = analyze(line, *run(changed(scenario, end, "cts", **made), line).windows)
+    assert event.verdict == "undetermined"
+    assert "wiring" in {finding.code for finding in event.findings}
 
 
 def test_with_an_end_missing_a_fault_on_a_tap_beside_its_tee_is_in_the_interval():

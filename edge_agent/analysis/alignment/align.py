@@ -21,6 +21,7 @@ import numpy as np
 
 from edge_agent.analysis.alignment.prefault import EndPhasors, TimeOffset, time_offset
 from edge_agent.analysis.alignment.same_fault import may_be_one_fault
+from edge_agent.analysis.alignment.unlisted_tap import UnlistedTap
 from edge_agent.analysis.alignment.wiring import Plausibility, check_plausibility
 from edge_agent.analysis.elements.differential import HALF_TICKS, SLOPE
 from edge_agent.analysis.elements.end_signals import EndSignals
@@ -79,10 +80,10 @@ class AlignedEnds:
     findings: tuple[Finding, ...]
     current_mismatch: float
     """The share of the load on which the ends' CTs disagree, when that is a finding."""
-    unlisted_mva: float = 0.0
-    """The load of a tap that the line file does not list, if the currents suggest one."""
+    unlisted: UnlistedTap | None = None
+    """A tap that the line file does not list, if the currents suggest one."""
     ratio_doubt: float = 0.0
-    """That load as a share of the line's, if a wrong CT ratio would explain it nearly as well."""
+    """Its load as a share of the line's, if a wrong CT ratio would explain that nearly as well."""
 
     @property
     def signals(self) -> tuple[EndSignals, ...]:
@@ -113,27 +114,35 @@ def align(line: Line, ends: Sequence[EndSignals]) -> AlignedEnds | None:
     Returns None if that leaves no two.
     """
     first, *others = ends
-    pairs = [pair for other in others if (pair := _align_pair(line, first, other))]
+    loads = (EndPhasors.before_disturbance(line, end) for end in ends if len(line.ends) > 3)
+    heaviest_a = max((float(np.abs(load.measured[:, 3:]).max()) for load in loads if load), default=0.0)
+    pairs = [pair for other in others if (pair := _align_pair(line, first, other, heaviest_a))]
     if len(pairs) < 2:
         return pairs[0] if pairs else align(line, others) if others[1:] else None
     remotes = [pair.ends[1] for pair in pairs]
-    prefault = EndPhasors.before_disturbance(line, first, *(end.signals for end in remotes))
+    signals = first, *(end.signals for end in remotes)
+    prefault = EndPhasors.before_disturbance(line, *signals)
     # The first end keeps its voltages if they agree with any other end's.
     reference = next((pair.ends[0] for pair in pairs if pair.windows[0].voltages_v is not None), pairs[0].ends[0])
     findings = tuple(dict.fromkeys(finding for pair in pairs for finding in pair.findings))
-    checks = check_plausibility(line, prefault) if prefault else Plausibility()
-    if checks.current_mismatch or checks.unlisted_mva:
+    checks = check_plausibility(line, prefault, prefault.first_change(line, *signals)) if prefault else Plausibility()
+    if checks.current_mismatch or checks.unlisted:
         findings = (*(finding for finding in findings if finding.code != "wiring"), *checks.findings)
     return AlignedEnds(
-        (reference, *remotes), prefault, findings, checks.current_mismatch, checks.unlisted_mva, checks.ratio_doubt
+        (reference, *remotes), prefault, findings, checks.current_mismatch, checks.unlisted, checks.ratio_doubt
     )
 
 
-def _align_pair(line: Line, first: EndSignals, second: EndSignals) -> AlignedEnds | None:
-    if (found := _on_first_clock(line, first, second)) is None:
+def _align_pair(line: Line, first: EndSignals, second: EndSignals, heaviest_a: float) -> AlignedEnds | None:
+    if (found := _on_first_clock(line, first, second, heaviest_a)) is None:
         return None
     remote, prefault = found
-    checks = check_plausibility(line, prefault) if prefault else Plausibility()
+    apart = _stamped_apart(first, second, remote.offset_ns)
+    # Records that may be of two faults cannot show whether the CTs agree in one.
+    change = (
+        prefault.first_change(line, first, remote.signals) if prefault and len(line.ends) == 2 and not apart else None
+    )
+    checks = check_plausibility(line, prefault, change) if prefault else Plausibility()
     without_vts = {
         *checks.voltages_unusable,
         *_open_with_bus_vts(line, (first, remote.signals), checks.open_vts_on_bus),
@@ -142,9 +151,8 @@ def _align_pair(line: Line, first: EndSignals, second: EndSignals) -> AlignedEnd
         replace(end, signals=end.signals.without_voltages(line)) if end.signals.end_index in without_vts else end
         for end in (AlignedEnd(first), remote)
     )
-    apart = _stamped_apart(first, second, remote.offset_ns)
     findings = (*_clock_findings(first, remote.signals, remote.offset_ns, apart=apart), *checks.findings)
-    result = AlignedEnds(aligned, prefault, findings, checks.current_mismatch, checks.unlisted_mva, checks.ratio_doubt)
+    result = AlignedEnds(aligned, prefault, findings, checks.current_mismatch, checks.unlisted, checks.ratio_doubt)
     return result if not apart or _stamps_overruled(line, result) else None
 
 
@@ -183,14 +191,16 @@ def _locked_clocks_may_differ(offset_ns: int) -> bool:
     return abs(offset_ns - zone_ns) < _TIME_SCALE_NS and (not zone_ns or abs(offset_ns - seconds_ns) < 5 * _DATING_NS)
 
 
-def _on_first_clock(line: Line, first: EndSignals, remote: EndSignals) -> tuple[AlignedEnd, EndPhasors | None] | None:
+def _on_first_clock(
+    line: Line, first: EndSignals, remote: EndSignals, heaviest_a: float
+) -> tuple[AlignedEnd, EndPhasors | None] | None:
     """Aligns one remote end, and also gives the pre-fault phasors of both."""
     offset_ns = coarse_offset_ns(line, first, remote)
     if offset_ns is None:
         return None
     remote = remote.corrected(line, offset_ns)
     prefault = EndPhasors.before_disturbance(line, first, remote)
-    by_angle = time_offset(line, prefault) if prefault else None
+    by_angle = time_offset(line, prefault, heaviest_a) if prefault else None
     whole_seconds, locked = offset_ns % NS_PER_S == 0, both_locked(first, remote)
     error_ns, dating_ns = _stated_error_ns(first, remote), _dating_ns(line, (first, remote))
     # The coarse offset may be a cycle out. With no angle to check, onsets that far apart are likely two disturbances.

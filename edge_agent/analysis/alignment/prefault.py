@@ -17,8 +17,9 @@ from edge_agent.analysis.elements.end_signals import EndSignals
 from edge_agent.analysis.line_model import error_budget as budget
 from edge_agent.analysis.line_model.parameters import charging_a, idle_a, least_fault_a, series_ohm
 from edge_agent.analysis.line_model.propagation import Propagation
-from edge_agent.analysis.line_model.spurs import rating_a
+from edge_agent.analysis.line_model.spurs import OVERLOAD, rating_a
 from edge_agent.analysis.line_model.tree import leg
+from edge_agent.analysis.signals.phasors import PHASOR_TICKS, tick_phasors
 from edge_agent.analysis.signals.ticks import CYCLE_TICKS, REACH_TICKS, tick_at
 from edge_agent.settings.line import Line
 from hw_drivers.arrays import Complexes, median
@@ -53,7 +54,7 @@ class EndPhasors:
         confirmed_ns = [onset_ns for end in ends for onset_ns in end.confirmed_ns]
         if onsets_ns := confirmed_ns or [onset.inception_ns for end in ends for onset in end.onsets]:
             stop = min(stop, tick_at(line, min(onsets_ns)) - REACH_TICKS)
-        elif line.branches:  # A fault past a tap may be too weak for any end to pick up.
+        if line.branches:  # A fault past a tap may be too weak for any end to pick up, or do so only as it is cleared.
             stop = min(stop, start + _MOST_CYCLES * CYCLE_TICKS)
         for cycles in range(min((stop - start) // CYCLE_TICKS, _MOST_CYCLES), 0, -1):
             count = cycles * CYCLE_TICKS
@@ -65,6 +66,19 @@ class EndPhasors:
                 return cls.of(line, measured, tuple(end.end_index for end in ends))
         return None
 
+    def first_change(self, line: Line, *ends: EndSignals) -> Self | None:
+        """Returns what the first disturbance has added to these pre-fault phasors after a cycle and a half, if any."""
+        onsets_ns = [onset_ns for end in ends for onset_ns in end.confirmed_ns]
+        if not onsets_ns:
+            return None
+        stop = tick_at(line, min(onsets_ns)) + 3 * CYCLE_TICKS // 2
+        during, before = (
+            np.array([tick_phasors(end.own_ticks.between(last - PHASOR_TICKS, last)) for end in ends])
+            for last in (stop, stop - 2 * CYCLE_TICKS)
+        )
+        change = (during - before) * np.exp(1j * np.angle(np.vdot(before, self.measured)))
+        return None if np.isnan(change).any() else self.of(line, change, self.indices)
+
     def live(self, line: Line) -> list[bool]:
         """For each end, whether its VTs show a voltage on any phase."""
         return [bool(np.abs(phases).max() > _LIVE * line.phase_voltage_v) for phases in self.measured[:, :3]]
@@ -73,6 +87,10 @@ class EndPhasors:
         """Whether enough load flows through the line for the ends' currents to be compared."""
         least_a = max(0.25 * least_fault_a(line), 0.75 * charging_a(line))
         return bool(median(np.abs(self.currents_a)).min() > least_a)
+
+    def tests_wiring(self, line: Line) -> bool:
+        """Whether each end carries so much that a reversed or rolled CT could not pass for the taps' load."""
+        return self.loaded(line) and bool(median(np.abs(self.currents_a)).min() > OVERLOAD * rating_a(line))
 
 
 @lru_cache(maxsize=256)
@@ -89,13 +107,14 @@ class TimeOffset:
     uncertainty_ns: float
 
 
-def time_offset(line: Line, prefault: EndPhasors) -> TimeOffset | None:
+def time_offset(line: Line, prefault: EndPhasors, heaviest_a: float = 0.0) -> TimeOffset | None:
     """Returns the time offset that the phasors' angles show.
 
     Returns None when the line is dead, or open at one end, whose VTs may then show another part of the grid.
+    On a line of four ends, `heaviest_a` is the largest load of any of them.
     """
     if line.branches:
-        return _by_voltage(line, prefault)
+        return _by_voltage(line, prefault, heaviest_a)
     if not prefault.loaded(line):
         return None
     through_a = float(median(np.abs(prefault.currents_a).ravel()))
@@ -121,12 +140,12 @@ def time_offset(line: Line, prefault: EndPhasors) -> TimeOffset | None:
     return TimeOffset(angle_rad / math.tau * line.cycle_ns, error_rad / math.tau * line.cycle_ns)
 
 
-def _by_voltage(line: Line, prefault: EndPhasors) -> TimeOffset | None:
+def _by_voltage(line: Line, prefault: EndPhasors, heaviest_a: float) -> TimeOffset | None:
     sizes_a = median(np.abs(prefault.measured[:, 3:]))
     if not all(prefault.live(line)) or sizes_a.min() < idle_a(line):
         return None
     # The drop that a tap or a fourth end causes on the way to the common point is not known.
-    unknown_a = rating_a(line) / 4 + (len(line.ends) > 3) * sizes_a.max() / 4
+    unknown_a = rating_a(line) / 4 + (len(line.ends) > 3) * max(sizes_a.max(), heaviest_a) / 4
     drop_v = math.hypot(budget.POOR_SETTINGS * budget.X1_ERROR * sizes_a.max(), unknown_a) * abs(series_ohm(line)[0])
     error_rad = math.hypot(budget.between_ends(line)[0], drop_v / line.phase_voltage_v)
     return TimeOffset(

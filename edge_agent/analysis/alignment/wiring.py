@@ -5,20 +5,29 @@ phases, and swapped or rolled phases. The error whose removal makes the ends agr
 phase that no such error explains is not called wiring, because it may be a fault that began before the record.
 
 A balanced differential is put down to a tap that the line file does not list, unless it is just what a wrong CT ratio
-would give: a large share of the load, and exactly in phase with it.
+would give: a large share of the load, and exactly in phase with it. Where the load fits both, the disturbance decides
+if it can. If it cannot, the likelier cause is reported, and the analysis allows for both.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import permutations, product
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from edge_agent.analysis.alignment.prefault import EndPhasors
+from edge_agent.analysis.alignment.unlisted_tap import (
+    UnlistedTap,
+    borne_out,
+    feeds_as_wired,
+    load_mva,
+    unlisted_siemens,
+)
 from edge_agent.analysis.line_model.error_budget import B1_ERROR
 from edge_agent.analysis.line_model.parameters import charging_a, idle_a, least_fault_a, series_ohm
-from edge_agent.analysis.line_model.spurs import OVERLOAD, rating_a
+from edge_agent.analysis.line_model.spurs import OVERLOAD, earthed_siemens, rating_a, taps
 from edge_agent.analysis.signals.phasors import TO_SEQUENCES
 from edge_agent.event import Finding
 from edge_agent.settings.line import Line
@@ -32,9 +41,7 @@ _EXPLAINED = 0.25  # the most that undoing a wiring error may leave of a mismatc
 _FUSE_LEVEL = 0.7  # of the other end's voltage on that phase
 _LEAST_RATIO_STEP = 0.11  # of the larger reading: the taps of a CT are seldom closer
 _COLLINEAR = 0.012  # of the load: what the CTs' phase errors leave, in the mean of three, once a wrong ratio is undone
-_LARGEST_TAP_MVA = 400.0
 
-UNLISTED_TAP = "unlisted_tap"
 WiringErrorKind = Literal["polarity", "phases", "ratios"]
 
 
@@ -42,6 +49,19 @@ class _WiringError(NamedTuple):
     words: str
     """The end of a sentence that begins "The two ends' CTs" or "The two ends' VTs"."""
     kind: WiringErrorKind | None = None
+
+
+_Undo = Callable[[EndPhasors], EndPhasors]
+
+
+class _Explanation(NamedTuple):
+    gap_v: float
+    """What is left between the ends' voltages once the error is undone."""
+    end_index: int
+    error: _WiringError
+    undo: _Undo
+    exact: bool
+    """Whether it is a ratio that a CT could have, and leaves the currents exactly in phase."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,16 +75,27 @@ class Plausibility:
     """Whether an open end's VTs show the bus and not the line, whatever the line file says."""
     error_kind: WiringErrorKind | None = None
     """The kind of wiring error that explains a `wiring` finding, if a known one does."""
-    unlisted_mva: float = 0.0
-    """The load of a tap that the line file does not list, if the currents suggest one."""
+    unlisted: UnlistedTap | None = None
+    """A tap that the line file does not list, if the currents suggest one."""
     ratio_doubt: float = 0.0
-    """That load as a share of the line's, if a wrong CT ratio would explain it nearly as well."""
+    """Its load as a share of the line's, if a wrong CT ratio would explain that nearly as well."""
 
 
-def check_plausibility(line: Line, prefault: EndPhasors) -> Plausibility:
-    """The currents are checked only if every end is there. Each end's voltages are compared with the first's."""
-    if len(prefault.indices) == len(line.ends) and (found := _check_currents(line, prefault)):
-        return found
+def check_plausibility(line: Line, prefault: EndPhasors, change: EndPhasors | None = None) -> Plausibility:
+    """The currents are checked only if every end is there. `change` is what the first disturbance added, if known."""
+    if len(prefault.indices) < len(line.ends):
+        return _check_all_voltages(line, prefault)
+    found = _check_currents(line, prefault, change) or _check_all_voltages(line, prefault)
+    # Without load, a healthy phase's differential could come from a CT of the wrong polarity.
+    proven = (prefault.loaded(line) or line.branches) and not (found.current_mismatch or found.voltages_unusable)
+    if change and proven and not line.series_capacitor and (siemens := unlisted_siemens(line, prefault, change)):
+        tap = replace(found.unlisted or UnlistedTap(), earthed_siemens=siemens)
+        return replace(found, findings=(tap.finding,), unlisted=tap)
+    return found
+
+
+def _check_all_voltages(line: Line, prefault: EndPhasors) -> Plausibility:
+    """Each end's voltages are compared with the first's."""
     pairs = [
         EndPhasors.of(line, prefault.measured[[0, k]], (prefault.indices[0], n))
         for k, n in enumerate(prefault.indices)
@@ -81,22 +112,45 @@ def check_plausibility(line: Line, prefault: EndPhasors) -> Plausibility:
     )
 
 
-def miswired_through_fault(line: Line, during: EndPhasors) -> Finding | None:
+def miswired_through_fault(line: Line, during: EndPhasors, prefault: EndPhasors | None) -> Finding | None:
     """Returns a finding if undoing a CT wiring error would turn an apparent internal fault into an external one.
 
-    This is for a line that had no pre-fault load to prove its wiring.
+    This is for a line that had too little pre-fault load to prove its wiring. Even that may rule out some errors.
     """
     for k, end in enumerate(line.ends):
-        for error, corrected in _wiring_errors(line, during, k, _CURRENTS):
+        for error, undo in _wiring_errors(line, during, k, _CURRENTS):
+            corrected = undo(during)
             through_a = np.abs(corrected.currents_a).max()
             gap_v = _gaps_v(corrected.voltages_v).max()
             drops_v = np.abs(corrected.measured[:, :3] - corrected.voltages_v).max(axis=1).sum()
-            if np.abs(corrected.currents_a.sum(axis=0)).max() < _CURRENT_TOLERANCE * through_a and (
-                corrected.voltages_v.any(axis=1).all() and gap_v < _EXPLAINED * drops_v
+            if _beyond_taps_a(
+                line, corrected, undo(prefault) if prefault else None
+            ) < _CURRENT_TOLERANCE * through_a and (
+                corrected.voltages_v.any(axis=1).all()
+                and gap_v < _EXPLAINED * drops_v
+                and not (prefault and _worse(line, undo(prefault), prefault))
             ):
                 message = f"The fault's currents are those of an external fault, if the ends' CTs {error.words}."
                 return Finding(code="wiring", station=end.station, message=message)
     return None
+
+
+def _beyond_taps_a(line: Line, during: EndPhasors, prefault: EndPhasors | None) -> float:
+    """Returns a fault's largest differential, less the load of the taps and the current of their earthed windings."""
+    total_a = during.currents_a.sum(axis=0)
+    if prefault and taps(line):
+        voltages_v, before_v = during.voltages_v.mean(axis=0), prefault.voltages_v.mean(axis=0)
+        siemens = np.vdot(before_v, prefault.currents_a.sum(axis=0)) / (np.vdot(before_v, before_v) + 1)
+        total_a = total_a - siemens * (voltages_v - voltages_v.mean()) - bool(earthed_siemens(line)) * total_a.mean()
+    return float(np.abs(total_a).max())
+
+
+def _worse(line: Line, corrected: EndPhasors, prefault: EndPhasors) -> bool:
+    """Whether a supposed correction clearly spoils the agreement of the pre-fault currents."""
+    added_a = unexplained_a(line, corrected).max() - unexplained_a(line, prefault).max()
+    return bool(
+        added_a > _EXPLAINED * _CURRENT_TOLERANCE * np.abs(prefault.currents_a).max() + 0.1 * least_fault_a(line)
+    )
 
 
 def _gaps_v(voltages_v: Complexes) -> Floats:
@@ -146,9 +200,9 @@ def _check_voltages(line: Line, prefault: EndPhasors) -> Plausibility:
                 voltages_unusable=(prefault.indices[k],),
             )
     undone = (
-        (_voltage_misfit(line, corrected), error)
+        (_voltage_misfit(line, undo(prefault)), error)
         for k in (1, 0)
-        for error, corrected in _wiring_errors(line, prefault, k, _VOLTAGES)
+        for error, undo in _wiring_errors(line, prefault, k, _VOLTAGES)
     )
     misfit, error = min(undone)
     error = error if misfit < 1 else _WiringError("disagree in a way that no simple wiring error explains")
@@ -161,36 +215,68 @@ def _check_voltages(line: Line, prefault: EndPhasors) -> Plausibility:
     )
 
 
-def _check_currents(line: Line, prefault: EndPhasors) -> Plausibility | None:
-    left_over_a = unexplained_a(line, prefault)
-    allowed_a = _CURRENT_TOLERANCE * median(np.abs(prefault.currents_a)).max() + 0.1 * least_fault_a(line)
+def _allowed_a(line: Line, prefault: EndPhasors) -> float:
+    return float(_CURRENT_TOLERANCE * median(np.abs(prefault.currents_a)).max() + 0.1 * least_fault_a(line))
+
+
+def _disagree(line: Line, prefault: EndPhasors) -> Flags:
+    """Marks the phases whose differential is more than a healthy line's."""
     # A bad VT spoils the charging current that is reckoned from it.
     spoiled_a = _gaps_v(prefault.measured[:, :3]) / line.phase_voltage_v * charging_a(line) / 2
-    off = left_over_a > allowed_a + spoiled_a * (_voltage_misfit(line, prefault) > 1)
-    if not off.any():
-        return None
-    explained, station, by_ratio = [], None, False
+    return unexplained_a(line, prefault) > _allowed_a(line, prefault) + spoiled_a * (
+        _voltage_misfit(line, prefault) > 1
+    )
+
+
+def _explanations(line: Line, prefault: EndPhasors) -> Iterator[_Explanation]:
+    """Yields, for each end, the error of its CTs that accounts for the differential, if one does."""
+    most_a = min(_allowed_a(line, prefault), _EXPLAINED * unexplained_a(line, prefault).max())
     for k in prefault.indices:
-        undone = (
-            (unexplained_a(line, corrected).max(), error, corrected)
-            for error, corrected in _wiring_errors(line, prefault, k, _CURRENTS)
-        )
-        left_a, error, corrected = min(undone, key=lambda tried: tried[0])
-        if left_a < min(allowed_a, _EXPLAINED * left_over_a.max()):
-            explained.append((float(_gaps_v(corrected.voltages_v).max()), k, error))
+        errors = _wiring_errors(line, prefault, k, _CURRENTS)
+        error, undo = min(errors, key=lambda tried: unexplained_a(line, tried[1](prefault)).max())
+        if unexplained_a(line, corrected := undo(prefault)).max() < most_a:
             sizes_a = [np.abs(each.measured[k, 3:]).sum() for each in (prefault, corrected)]
             through_a = corrected.currents_a[k]
             across_a = abs(np.vdot(through_a, corrected.currents_a.sum(axis=0)).imag) / np.abs(through_a).sum()
-            exact = across_a < _COLLINEAR * np.abs(through_a).max() + 2 * B1_ERROR * charging_a(line)
-            by_ratio |= exact and min(sizes_a) < (1 - _LEAST_RATIO_STEP) * max(sizes_a)
-    wired_wrong = by_ratio or any(error.kind != "ratios" for *_, error in explained)
-    if not (wired_wrong or line.series_capacitor) and (tapped := _unlisted_tap(line, prefault)):
-        return replace(
-            tapped, ratio_doubt=bool(explained) * float(left_over_a.max() / np.abs(prefault.currents_a).max())
-        )
+            in_phase = across_a < _COLLINEAR * np.abs(through_a).max() + 2 * B1_ERROR * charging_a(line)
+            exact = in_phase and min(sizes_a) < (1 - _LEAST_RATIO_STEP) * max(sizes_a)
+            yield _Explanation(float(_gaps_v(corrected.voltages_v).max()), k, error, undo, bool(exact))
+
+
+def _check_currents(line: Line, prefault: EndPhasors, change: EndPhasors | None) -> Plausibility | None:
+    if not (off := _disagree(line, prefault)).any():
+        return None
+    explained = sorted(_explanations(line, prefault))
+    if line.series_capacitor or _voltage_misfit(line, prefault) >= 1 or not (mva := load_mva(line, prefault)):
+        return _miswired(line, prefault, off, explained)
+    if change and line.branches:
+        explained = [
+            each
+            for each in explained
+            if each.error.kind == "ratios" or not feeds_as_wired(change, each.undo(change), each.end_index)
+        ]
+    tap, miswired = UnlistedTap(mva), _miswired(line, prefault, off, explained)
+    if any(each.error.kind != "ratios" for each in explained):
+        return miswired
+    tapped = Plausibility((tap.finding,), unlisted=tap)
+    shown = {each: change and borne_out(line, prefault, change, each.undo(change)) for each in explained}
+    if not (miswired and (left := [each for each in explained if shown[each] != "tap"])):
+        return tapped
+    if not any(each.exact for each in left):
+        return replace(tapped, ratio_doubt=miswired.current_mismatch)
+    if "ratio" in shown.values():
+        return miswired
+    message = f"{miswired.findings[0].message} If they are right, about {tap.flow}, at a tap that is not listed."
+    either = replace(miswired, findings=(miswired.findings[0].model_copy(update={"message": message}),))
+    return replace(either, unlisted=tap) if change else either
+
+
+def _miswired(line: Line, prefault: EndPhasors, off: Flags, explained: list[_Explanation]) -> Plausibility | None:
+    """Returns the wiring error, or None if the differential in the phases `off` may be a fault's."""
+    left_over_a, station = unexplained_a(line, prefault), None
     if explained:
         # Undone at the wrong end, the currents agree but the voltage drop along the line does not.
-        (best_v, k, error), (worst_v, *_) = min(explained), max(explained)
+        (best_v, k, error, *_), worst_v = explained[0], explained[-1].gap_v
         pinned = all(prefault.live(line)) and worst_v > 3 * best_v + 0.01 * line.phase_voltage_v
         pinned |= len(explained) == 1 and len(line.ends) > 2
         station = line.ends[k].station if pinned else None
@@ -203,29 +289,9 @@ def _check_currents(line: Line, prefault: EndPhasors) -> Plausibility | None:
     else:
         return None
     finding = Finding(code="wiring", station=station, message=f"{_the_ends(line, prefault)} CTs {error.words}.")
-    return Plausibility((finding,), float(left_over_a.max() / np.abs(prefault.currents_a).max()), error_kind=error.kind)
-
-
-def _unlisted_tap(line: Line, prefault: EndPhasors) -> Plausibility | None:
-    """Returns the finding, if the differential is a balanced load on a line whose ends are all closed and agree."""
-    closed = np.abs(prefault.measured[:, 3:]).min() > idle_a(line) / 4
-    normal = (
-        np.abs(prefault.measured[:, :3]).min() > 0.85 * line.phase_voltage_v and _voltage_misfit(line, prefault) < 1
-    )
-    powers_mva = 3e-6 * prefault.voltages_v.mean(axis=0) * prefault.currents_a.sum(axis=0).conj()
-    load_mva = complex(powers_mva.mean())
-    balanced = np.abs(powers_mva - load_mva).max() < abs(load_mva) / 2
-    if not (
-        closed and normal and balanced and abs(load_mva) / 3 < abs(load_mva.real) and abs(load_mva) < _LARGEST_TAP_MVA
-    ):
-        return None
-    way = "leaves the line" if load_mva.real > 0 else "enters the line"
-    message = (
-        f"About {abs(load_mva.real):.0f} MW {way} between its ends. It probably has a tap that the line file does not "
-        "list: add it under [[branches]]. Until then the interval is wider, and a fault on that tap shows at its tee. "
-        "If the line has no tap, check the CTs' ratios."
-    )
-    return Plausibility((Finding(code=UNLISTED_TAP, station=None, message=message),), unlisted_mva=abs(load_mva))
+    # A reversed or crossed CT spoils all of its end's fault current, however light that end's load is.
+    share = 1.0 if error.kind in ("polarity", "phases") else left_over_a.max() / np.abs(prefault.currents_a).max()
+    return Plausibility((finding,), float(share), error_kind=error.kind)
 
 
 def _the_ends(line: Line, prefault: EndPhasors) -> str:
@@ -243,8 +309,8 @@ def _feeds_the_line(prefault: EndPhasors, phase: int) -> bool:
 
 def _wiring_errors(
     line: Line, prefault: EndPhasors, end_index: int, rows: slice
-) -> Iterator[tuple[_WiringError, EndPhasors]]:
-    """Yields each wiring error that one end's CTs or VTs might have, and the phasors with that error undone."""
+) -> Iterator[tuple[_WiringError, _Undo]]:
+    """Gives each wiring error that one end's CTs or VTs might have, and the function that undoes it."""
     own, others = prefault.measured[end_index, rows], np.delete(prefault.measured[:, rows], end_index, axis=0)
     ratio = float((np.abs(own).sum() + 1e-9) / (np.abs(others.sum(axis=0)).sum() + 1e-9))
     words = f"differ in ratio: the first end reads {factor(1 / ratio if end_index else ratio)} the second"
@@ -259,10 +325,13 @@ def _wiring_errors(
         if (moved := order != np.arange(3)).any():
             how = "all three phases rolled" if moved.all() else f"phases {_named(moved)} swapped"
             undoings.append((_WiringError(f"have {how}", "phases"), np.eye(3)[order]))
-    for error, undoing in undoings:
-        measured = prefault.measured.copy()
+
+    def undone(undoing: Floats, phasors: EndPhasors) -> EndPhasors:
+        measured = phasors.measured.copy()
         measured[end_index, rows] = undoing @ measured[end_index, rows]
-        yield error, EndPhasors.of(line, measured, prefault.indices)
+        return EndPhasors.of(line, measured, phasors.indices)
+
+    return ((error, partial(undone, undoing)) for error, undoing in undoings)
 
 
 def _named(phases: Flags) -> str:

@@ -61,7 +61,7 @@ def signs(line: Line, ends: Sequence[EndSignals], aligned: AlignedEnds | None, e
         return cause
     # Without the other ends' currents, or with a tap's load among them, only the change of current is the fault's.
     every_end = len(ends) == max(len(line.ends), 2)
-    only_change = bool(not every_end or taps(line) or (aligned and aligned.unlisted_mva))
+    only_change = bool(not every_end or taps(line) or (aligned and aligned.unlisted))
     inception_ns = from_iso(event.inception)
     if not (current := _FaultCurrent.of(line, ends, inception_ns, faulted_phases(event.fault_type), only_change)):
         return cause

@@ -21,13 +21,14 @@ from edge_agent.analysis.checks.load import ALL_REVERSED, CHECK_CTS, IN_DOUBT, O
 from edge_agent.analysis.checks.waveforms import EndCycles
 from edge_agent.analysis.elements.differential import SLOPE
 from edge_agent.analysis.elements.end_signals import EndSignals
-from edge_agent.analysis.line_model.error_budget import HIDDEN_CHARGING
+from edge_agent.analysis.line_model.error_budget import FAULT_DUTY_ERROR, HIDDEN_CHARGING
 from edge_agent.analysis.line_model.parameters import charging_a, least_fault_a
 from edge_agent.analysis.verdict.conclusion import Conclusion
 from edge_agent.event import BEGAN_BEFORE_RECORD, has_finding
 from edge_agent.settings.line import Line
 from hw_drivers.utc import NS_PER_MS, NS_PER_S
 
+_UNLIKE_DROP = 0.5  # of the drops: a badly set line and its taps together account for less
 _ZONE_NS = 900 * NS_PER_S
 
 
@@ -112,6 +113,27 @@ def on_branched_line(
         # An external fault lies behind one end, and no fault behind two.
         if directions.count(-1) > 1 or (found.verdict == "internal" and -1 in directions and 1 not in directions):
             yield ALL_REVERSED
+        if found.verdict != "internal" and -1 in directions and not proven_by_load(line, aligned):
+            yield _not_passing_through(line, phasors)
+
+
+def _not_passing_through(line: Line, phasors: Sequence[FaultPhasors]) -> Mistake | None:
+    """Finds a fault current that seems to pass through the line, without the voltage drop that this would cause.
+
+    With four ends the drops to a common point are not known.
+    """
+    change = EndPhasors.of(line, np.array([each.change.ravel() for each in phasors]))
+    sizes_a, drops_v = (
+        np.linalg.norm(each, axis=1) for each in (change.currents_a, change.measured[:, :3] - change.voltages_v)
+    )
+    if len(phasors) > 3 or np.linalg.norm(change.currents_a.sum(axis=0)) > sizes_a.max() / 2:
+        return None
+    gaps_v = np.linalg.norm(change.voltages_v[:, None] - change.voltages_v, axis=2)
+    allowed_v = _UNLIKE_DROP * (drops_v[:, None] + drops_v) + 3 * FAULT_DUTY_ERROR * np.linalg.norm(
+        change.voltages_v[0]
+    )
+    symptom = "the fault's current seems to pass through the line, but the ends' voltages do not fit that"
+    return Mistake("wiring", symptom, CHECK_CTS, "polarity") if (gaps_v > allowed_v).any() else None
 
 
 def _without_charging(line: Line, cycles: Sequence[EndCycles]) -> Mistake | None:
@@ -132,7 +154,7 @@ def same_moment(ends: Sequence[EndSignals]) -> Mistake | None:
 
 def proven_by_load(line: Line, aligned: AlignedEnds) -> bool:
     """Whether the load shows that the two ends' CTs are wired alike."""
-    return bool(aligned.prefault and aligned.prefault.loaded(line) and not aligned.current_mismatch)
+    return bool(aligned.prefault and aligned.prefault.tests_wiring(line) and not aligned.current_mismatch)
 
 
 def both_set_aside(aligned: AlignedEnds) -> bool:

@@ -98,7 +98,7 @@ def _find_mistake(
             for end, own in zip(given, aligned.ends, strict=True)
         ]
         phasors = FaultPhasors.of(line, whole, onset_ns) if onset_ns and not distorted else None
-        branched = line.branches or aligned.unlisted_mva
+        branched = line.branches or aligned.unlisted
         mistakes = (on_branched_line if branched else across_line)(line, aligned, phasors, found, cycles)
     else:
         phasors = FaultPhasors.of(line, used, onset_ns) if onset_ns and not distorted else None

@@ -62,6 +62,9 @@ _VOLTAGE_CHANGE = 0.05  # of rated
 _HEAVY = 3.0
 """A through-current is heavy at this many times the minimum fault current. An internal fault does not trigger the
 secure mode, because its differential is twice its through-current."""
+_QUIET_WITH_OUTFEED = 0.5
+"""With more ends, one of them can take as much current out of an internal fault as the fault itself draws. The
+differential is then only two thirds of the through-current."""
 _SECURE_TICKS = 30 * CYCLE_TICKS  # outlasts backup clearing's first step and the CT's tail
 _CLEAN = 0.04  # of the differential, RMS: a CT that passes a tenth of its current still distorts it by more
 _RING = 64
@@ -91,6 +94,7 @@ class DifferentialElement:
     def __init__(self, line: Line) -> None:
         self._limits = least_fault_a(line), line.phase_voltage_v, 1.2 * charging_a(line)
         self._taps = OVERLOAD * rating_a(line), OVERLOAD * earthed_siemens(line)
+        self._quiet = 1.0 if len(line.ends) == 2 else _QUIET_WITH_OUTFEED
         self._rings = np.zeros((len(line.ends), 2, 12, _RING))
         self._states = np.zeros((len(line.ends), 3), dtype=np.int64)
 
@@ -102,7 +106,16 @@ class DifferentialElement:
         runs = each_against_the_rest(both)
         flags, operate_a = np.zeros((len(runs), both.shape[1]), dtype=np.uint16), np.zeros((both.shape[1], 3))
         for run, rows in enumerate(runs):
-            _evaluate(rows, *self._limits, *self._taps, self._rings[run], self._states[run], flags[run], operate_a)
+            _evaluate(
+                rows,
+                *self._limits,
+                *self._taps,
+                self._quiet,
+                self._rings[run],
+                self._states[run],
+                flags[run],
+                operate_a,
+            )
         return _in_every_run(flags) if runs[1:] else flags[0], operate_a
 
 
@@ -223,6 +236,21 @@ def _ground_flag(ac: Floats, n: int, least_square: float, rated_v: float) -> int
 
 
 @kernel_part
+def _absorbed(ac: Floats, n: int) -> bool:
+    """Whether the residual differential lags the residual voltage, as an earthed winding's does while a pole is open.
+
+    A ground fault's leads it, since the fault is the source of that voltage.
+    """
+    volts = amps = 0j
+    for tick in range(n - HALF_TICKS + 1, n + 1):
+        now, turn = ac[:, tick % _RING], complex(_COS[tick % CYCLE_TICKS], -_SIN[tick % CYCLE_TICKS])
+        volts += (now[0] + now[1] + now[2] + now[6] + now[7] + now[8]) * turn
+        amps += (now[3] + now[4] + now[5] + now[9] + now[10] + now[11]) * turn
+    power = volts * amps.conjugate()
+    return power.imag > abs(power.real)
+
+
+@kernel_part
 def _voltage_square(ac: Floats, n: int) -> float:
     """Returns the highest mean square of any phase voltage over half a cycle."""
     highest = 0.0
@@ -245,7 +273,7 @@ def _residuals(ac: Floats, n: int) -> tuple[float, float]:
     return math.sqrt(amps / HALF_TICKS), math.sqrt(max(first, second) / HALF_TICKS)
 
 
-@kernel("void(f8[:, ::1], f8, f8, f8, f8, f8, f8[:, :, ::1], i8[::1], u2[::1], f8[:, ::1])")
+@kernel("void(f8[:, ::1], f8, f8, f8, f8, f8, f8, f8[:, :, ::1], i8[::1], u2[::1], f8[:, ::1])")
 def _evaluate(
     both: Floats,
     least_a: float,
@@ -253,6 +281,7 @@ def _evaluate(
     shunt_a: float,
     taps_a: float,
     taps_siemens: float,
+    quiet: float,
     ring: Floats,
     state: Integers,
     flags: FlagWords,
@@ -261,7 +290,8 @@ def _evaluate(
     """Runs the element over a block.
 
     `shunt_a` is the most charging current that may be unexplained at rated voltage. `taps_a` is the most load that the
-    taps may draw, and `taps_siemens` their greatest zero-sequence admittance.
+    taps may draw, and `taps_siemens` their greatest zero-sequence admittance. A through-current marks an external fault
+    only while the differential is below the share `quiet` of it.
     """
     raw, ac = ring[0], ring[1]
     operate_squares, restraint_squares, steady = np.zeros(3), np.zeros(3), np.zeros(3, dtype=np.bool_)
@@ -302,7 +332,7 @@ def _evaluate(
             volts = min(abs(_incremental(ac, p, n)), abs(_incremental(ac, 6 + p, n)))
             if max(abs(a), abs(b)) > math.sqrt(2) * least_a or volts > math.sqrt(2) * _VOLTAGE_CHANGE * rated_v:
                 word |= DISTURBED
-            if abs(a - b) / 2 > max(_HEAVY * least_a, abs(a + b)) and largest < healthy:
+            if abs(a - b) / 2 > max(_HEAVY * least_a, abs(a + b) / quiet) and largest < healthy:
                 state[_SECURE] = _SECURE_TICKS
         state[_HEAVIEST_A] = max(state[_HEAVIEST_A], int(math.sqrt(restraint_squares.max()))) if state[_SECURE] else 0
         for p in range(3):
@@ -315,5 +345,5 @@ def _evaluate(
                 else:
                     word |= 1 << p if steady[p] else UNSETTLED
         if word & PHASES:
-            word |= _ground_flag(ac, n, ground_least, rated_v)
+            word |= 0 if taps_a and _absorbed(ac, n) else _ground_flag(ac, n, ground_least, rated_v)
         flags[tick] = word

@@ -15,7 +15,7 @@ instead ΔI follows the change of voltage as a load's would, the taps are only r
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
 
@@ -123,11 +123,10 @@ class Outflow:
             default=None,
         )
         balanced = np.sort(np.abs(TO_SEQUENCES @ self.currents_a))[1] < size_a / 4
-        if (
-            (balanced and size_a < OVERLOAD * rating_a(line))
-            or size_a < least_fault_a(line)
-            or (self.distorted and past)
-        ):
+        # A small tap's fault can be within the rating of the others, but a load is not so inductive.
+        short_circuit = past and self.ohm.imag > self.ohm.real and excess_ohm[past] < OVERLOAD * leakage_ohm(line, past)
+        loading = balanced and size_a < OVERLOAD * rating_a(line) and not short_circuit
+        if loading or size_a < least_fault_a(line) or (self.distorted and past):
             return "switching", None
         if on_line == bool(past):
             return "unclear", None
@@ -182,13 +181,3 @@ def _spur_ohm(line: Line, tap: Branch, ground: bool) -> float:
         return (tap.name == UNLISTED) * leakage_ohm(line, tap) / 5  # About 25 km of overhead line.
     positive_ohm, zero_ohm = sequence_values(branch_section(line.frequency_hz, tap).z_ohm * tap.length_km)
     return max(positive_ohm.imag, ground * (2 * positive_ohm + zero_ohm).imag / 3)
-
-
-def with_unlisted_tap(line: Line, load_mva: float) -> Line:
-    """Returns the line with a tap at mid-line for a load that its file does not explain.
-
-    Its rating leaves room for the load to double. Its leakage is that of 100 MVA at 12 %, which is a large tap's.
-    """
-    rating: dict[str, Any] = {"transformer_mva": 2 * load_mva, "transformer_percent": 0.12 * 2 * load_mva}
-    tap = Branch.model_construct(None, name=UNLISTED, at_km=line.length_km / 2, length_km=0.0, **rating)
-    return line.model_copy(update={"branches": (*line.branches, tap)})

@@ -15,7 +15,7 @@ from edge_agent.analysis.alignment.align import AlignedEnds, ClockProof
 from edge_agent.analysis.alignment.prefault import EndPhasors, time_offset
 from edge_agent.analysis.alignment.wiring import miswired_through_fault, unexplained_a
 from edge_agent.analysis.elements.ct_saturation import saturation_findings
-from edge_agent.analysis.elements.differential import GAP, HALF_TICKS, PHASES
+from edge_agent.analysis.elements.differential import GAP, HALF_TICKS, PHASES, SLOPE
 from edge_agent.analysis.elements.end_signals import EndSignals
 from edge_agent.analysis.elements.external_fault import (
     AFTER_TICKS,
@@ -44,6 +44,7 @@ from hw_drivers.utc import NS_PER_S
 
 _TOO_BRIEF = "the samples end just as a differential current begins"
 _MASKED = "there is an external fault, but a steady differential current may be a second fault on this line"
+_MISMATCHED = "the ends' currents disagree before the disturbance"
 _OPPOSED = 0.2  # correlation: a CT that passes a tenth of its current still shows more
 _RESTRAINED_MISMATCH = 0.18  # of the load: the differential's slope covers a ratio error up to this
 
@@ -52,14 +53,8 @@ def from_two_ends(line: Line, aligned: AlignedEnds) -> Conclusion | None:
     """Returns the conclusion, or None if the two ends did not record the same disturbance."""
     onsets_ns = sorted(onset_ns for end in aligned.signals for onset_ns in end.confirmed_ns)
     first_ns = min(onsets_ns, default=None)
-    if aligned.current_mismatch > _RESTRAINED_MISMATCH:
-        return Conclusion(
-            "undetermined",
-            first_ns,
-            no_location("the ends' currents disagree before the disturbance"),
-            None,
-            aligned.findings,
-        )
+    if aligned.current_mismatch > _RESTRAINED_MISMATCH and not aligned.unlisted:
+        return Conclusion("undetermined", first_ns, no_location(_MISMATCHED), None, aligned.findings)
     trace = differential_trace(line, *aligned.signals)
     fault = internal_fault(line, trace, aligned.signals)
     if (unblocked := trace.unblocked()) and first_ns and not saturation_findings(line, aligned.signals, first_ns):
@@ -89,9 +84,10 @@ def from_two_ends(line: Line, aligned: AlignedEnds) -> Conclusion | None:
 
 def _at_tap(line: Line, aligned: AlignedEnds, trace: DifferentialTrace, onsets_ns: list[int]) -> Conclusion | None:
     """Returns the conclusion for a fault past a tap's transformer, or for a current that may be one."""
-    weak = (
-        (at, *first_cause(line, trace.between, at)) for at in (tick_at(line, ns) - trace.first for ns in onsets_ns[:1])
-    )
+    # Shared between the ends, a fault past a transformer may be too weak for any of them to confirm its pick-up.
+    earliest_ns = sorted(onset.inception_ns for end in aligned.signals for onset in end.onsets)[:1]
+    ticks = sorted({tick_at(line, ns) - trace.first for ns in (*earliest_ns, *onsets_ns[:1])})
+    weak = ((at, *first_cause(line, trace.between, at)) for at in ticks)
     causes = [*trace.at_taps, *(each for each in weak if each[1] == "past_transformer")] if taps(line) else []
     # A current that is clear in one cycle and not in the next is the same current.
     causes.sort(key=lambda each: ("past_transformer", "switching", "elsewhere", "unclear").index(each[1]))
@@ -165,12 +161,19 @@ def _internal_if_plausible(line: Line, aligned: AlignedEnds, fault: Fault) -> Co
     if aligned.clock_proof == ClockProof.NONE or (fault.began_before_record and _alignment_suspect(aligned)):
         reason = "too little was sampled before the disturbance to prove the clocks"
         return undetermined(reason, *_before_record_findings(fault))
-    during = _unproven_phasors(line, aligned, fault)
-    if during and (miswired := miswired_through_fault(line, during)):
+    loaded = bool(aligned.prefault and aligned.prefault.loaded(line))
+    # On a line with branches, a wrong CT can hide in the taps' load, or in an end's small share of the line's.
+    proven = loaded and not line.branches
+    during = None if proven else _fault_phasors(line, aligned, fault)
+    if during and (miswired := miswired_through_fault(line, during, aligned.prefault)):
         return undetermined(
             "the load did not prove the wiring, and the fault currents suggest an error in it", miswired
         )
-    if during and _explained_by_offset(line, during, any_offset=aligned.clock_proof < ClockProof.PREFAULT):
+    if (
+        during
+        and not loaded
+        and _explained_by_offset(line, during, any_offset=aligned.clock_proof < ClockProof.PREFAULT)
+    ):
         return undetermined("there was no load to prove the clocks, and an error in one would explain the differential")
     saturation = saturation_findings(line, aligned.signals, fault.window_ns)
     if _may_be_external(line, aligned, fault, saturation):
@@ -189,10 +192,7 @@ def _alignment_suspect(aligned: AlignedEnds) -> bool:
     return aligned.clock_proof < ClockProof.LOCKED and (mismatched or aligned.corrected)
 
 
-def _unproven_phasors(line: Line, aligned: AlignedEnds, fault: Fault) -> EndPhasors | None:
-    """Returns both ends' phasors during the fault, if no pre-fault load has tested the wiring and the clocks."""
-    if aligned.prefault and aligned.prefault.loaded(line) and not aligned.ratio_doubt:
-        return None
+def _fault_phasors(line: Line, aligned: AlignedEnds, fault: Fault) -> EndPhasors | None:
     terminals = [TerminalPhasors.of(line, end, fault.window_ns, fault.opening_ns) for end in aligned.signals]
     return EndPhasors.of(line, np.array([each.during for each in terminals if each])) if all(terminals) else None
 
@@ -231,7 +231,9 @@ def _may_be_external(line: Line, aligned: AlignedEnds, fault: Fault, saturation:
 
 
 def _internal(line: Line, aligned: AlignedEnds, fault: Fault, saturation: list[Finding]) -> Conclusion:
-    if line.branches:
+    if aligned.current_mismatch > SLOPE:  # A tap and a wrong ratio would put the fault too far apart.
+        location, observation = no_location(_MISMATCHED), None
+    elif line.branches:
         location, observation = locate_on_tree(line, aligned, fault, bool(saturation)), None
     else:
         location, observation = locate(line, aligned, fault, bool(saturation))

@@ -1,0 +1,138 @@
+"""Recognises a tap that the line file does not list, and tells it from a wrong CT ratio.
+
+A tap shows in two ways. Its load is a balanced differential before the fault. If its transformer is earthed on the
+line's side, it also draws the same current in all three phases during any ground fault, lagging the residual voltage.
+
+One end's wrong CT ratio can give the same differential as a tap's load. But a wrong ratio also scales every change in
+the current that passes through the line, which a tap leaves alone. Such a change shows in every faulted phase of an
+external fault, and as a rule in the healthy phases of a ground fault on the line. On a line with branches,
+a lightly loaded end whose current is reversed or rolled can pass for a tap too, until it feeds a fault.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from edge_agent.analysis.alignment.prefault import EndPhasors
+from edge_agent.analysis.elements.taps import UNLISTED
+from edge_agent.analysis.line_model.error_budget import HIDDEN_CHARGING, TAP_INFEED
+from edge_agent.analysis.line_model.parameters import charging_a, idle_a, least_fault_a
+from edge_agent.analysis.line_model.spurs import OVERLOAD, earthed_siemens, rating_a
+from edge_agent.event import Finding
+from edge_agent.settings.line import Branch, Line
+from hw_drivers.arrays import Floats
+
+UNLISTED_TAP = "unlisted_tap"
+_LARGEST_MVA = 400.0
+_LEAKAGE = 0.12  # per unit: a usual transformer's
+_LEAKAGE_MVA = 100.0  # a large tap's rating, which stands for one whose leakage has not been measured
+_HEALTHY = 0.85  # of rated voltage
+_CROSSTALK = 0.005  # of the largest current: public records show up to 0.2 % of it in a healthy phase's differential
+_CLEARLY = 1 / 3  # of the gap between two explanations: the most that the better one may leave
+
+
+@dataclass(frozen=True, slots=True)
+class UnlistedTap:
+    load_mva: complex = 0j
+    """The power that leaves the line before the fault."""
+    earthed_siemens: float = 0.0
+    """The zero-sequence admittance that a ground fault shows, as if it were at mid-line."""
+
+    @property
+    def finding(self) -> Finding:
+        signs = [f"About {self.flow}."] * bool(self.load_mva)
+        signs += ["An earthed transformer draws current from the line in this fault."] * bool(self.earthed_siemens)
+        message = (
+            f"{' '.join(signs)} It probably has a tap that the line file does not list: add it under [[branches]]. "
+            "Until then the interval is wider, and a fault on that tap shows at its tee. "
+            "If the line has no tap, check the CTs' ratios."
+        )
+        return Finding(code=UNLISTED_TAP, station=None, message=message)
+
+    @property
+    def flow(self) -> str:
+        way = "leaves" if self.load_mva.real > 0 else "enters"
+        return f"{abs(self.load_mva.real):.0f} MW {way} the line between its ends"
+
+    def added_to(self, line: Line) -> Line:
+        """Returns the line with this tap at mid-line. Its rating leaves room for the load to double."""
+        leakage_mva = 3e-6 * line.phase_voltage_v**2 * self.earthed_siemens * _LEAKAGE
+        mva = max(2 * abs(self.load_mva), leakage_mva)
+        keys: dict[str, Any] = {"transformer_percent": 100 * _LEAKAGE * mva / (leakage_mva or _LEAKAGE_MVA)}
+        keys |= {"transformer_mva": mva} | ({"winding": "earthed_star"} if leakage_mva else {})
+        tap = Branch.model_construct(None, name=UNLISTED, at_km=line.length_km / 2, length_km=0.0, **keys)
+        return line.model_copy(update={"branches": (*line.branches, tap)})
+
+
+def load_mva(line: Line, prefault: EndPhasors) -> complex:
+    """Returns the differential as a load, if it is a balanced one on a line whose ends are all closed, or else 0."""
+    closed = np.abs(prefault.measured[:, 3:]).min() > idle_a(line) / 4
+    normal = np.abs(prefault.measured[:, :3]).min() > _HEALTHY * line.phase_voltage_v
+    powers_mva = 3e-6 * prefault.voltages_v.mean(axis=0) * prefault.currents_a.sum(axis=0).conj()
+    mva = complex(powers_mva.mean())
+    balanced = np.abs(powers_mva - mva).max() < abs(mva) / 2
+    return mva if closed and normal and balanced and abs(mva) / 3 < abs(mva.real) and abs(mva) < _LARGEST_MVA else 0j
+
+
+def unlisted_siemens(line: Line, prefault: EndPhasors, change: EndPhasors) -> float:
+    """Returns the admittance of an earthed winding that a ground fault shows beyond those of the listed taps, or 0.
+
+    It is measured in a phase that keeps its voltage. A fault there would be resistive, and a winding is inductive.
+    """
+    with_vts = prefault.measured[:, :3].any(axis=1)
+    sizes_v = np.abs((prefault.measured + change.measured)[with_vts, :3]).min(axis=0, initial=np.inf)
+    healthy_a = change.currents_a.sum(axis=0)[sizes_v > _HEALTHY * line.phase_voltage_v]
+    residual_v = max(change.voltages_v.mean(axis=1), key=abs)
+    if not (len(healthy_a) and residual_v):
+        return 0.0
+    current_a = min(healthy_a, key=abs)
+    # A listed tap may see a higher residual voltage than any end does.
+    most_v = max(abs(residual_v), np.abs(change.measured[:, :3].mean(axis=1)).max())
+    allowed_a = least_fault_a(line) / 2 + OVERLOAD * earthed_siemens(line) * most_v + _noise_a(line, change, 0.0).max()
+    siemens = 1j * current_a / residual_v
+    inductive = abs(siemens.imag) < siemens.real / 2
+    plausible = abs(siemens) * 3e-6 * line.phase_voltage_v**2 * _LEAKAGE < _LARGEST_MVA
+    if abs(current_a) < allowed_a or not (inductive and plausible):
+        return 0.0
+    return float(abs(siemens) - earthed_siemens(line))
+
+
+def borne_out(
+    line: Line, prefault: EndPhasors, change: EndPhasors, corrected: EndPhasors
+) -> Literal["tap", "ratio"] | None:
+    """Returns which cause of the load's differential the disturbance shows, if it shows either.
+
+    `corrected` is the disturbance's change with the supposed wrong ratio undone. A ratio must then leave nothing,
+    while a tap's own motors or generators may add to the fault.
+    """
+    if unlisted_siemens(line, prefault, change) and unlisted_siemens(line, prefault, corrected):
+        return "tap"
+    by_tap, by_ratio = change.currents_a.sum(axis=0), corrected.currents_a.sum(axis=0)
+    gap_a = np.abs(by_tap - by_ratio)
+    telling = gap_a > _noise_a(line, change, float(np.abs(prefault.currents_a.sum(axis=0)).max()))
+    tap = (telling & (np.abs(by_tap) < _CLEARLY * gap_a)).any()
+    ratio = (telling & (np.abs(by_ratio) < np.minimum(_CLEARLY * gap_a, _noise_a(line, change, 0.0)))).any()
+    return None if tap == ratio else "tap" if tap else "ratio"
+
+
+def feeds_as_wired(change: EndPhasors, corrected: EndPhasors, end_index: int) -> bool:
+    """Whether the disturbance rules out reversed or rolled CTs at this end, which `corrected` has undone.
+
+    As wired, the end feeds the fault from an inductive network, and corrected it would not. A fault behind a miswired
+    end looks the same, but then the corrected currents pass through the line.
+    """
+    wired, otherwise = (
+        np.vdot(each.measured[end_index, 3:], -each.measured[end_index, :3]) for each in (change, corrected)
+    )
+    through = np.abs(corrected.currents_a.sum(axis=0)).max() < _CLEARLY * np.abs(corrected.currents_a).max()
+    return bool(wired.imag > abs(wired.real) and otherwise.imag < wired.imag / 2 and not through)
+
+
+def _noise_a(line: Line, change: EndPhasors, load_a: float) -> Floats:
+    """Returns how much each healthy phase's differential may change because of the CTs, the charging and the taps."""
+    dips = np.abs(change.measured[:, :3]).max(axis=0) / line.phase_voltage_v
+    following_a = HIDDEN_CHARGING * charging_a(line) + TAP_INFEED * rating_a(line) + load_a
+    return np.asarray(
+        _CROSSTALK * np.abs(change.measured[:, 3:]).max() + following_a * np.maximum(dips, dips.max() / 4)
+    )

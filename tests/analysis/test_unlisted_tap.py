@@ -1,0 +1,71 @@
+"""A tap that the line file does not list is recognised, and is told from miswired CTs."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from benchmarks.trees import drawn, judged
+from edge_agent.analysis.analyze import analyze
+from sim_hardware.scenario import Fault
+from tests.analysis.test_branches import holds, simulated
+from tests.simulated import LINE, TAPPED, line_with
+
+
+def answered(case, seed):
+    draw = drawn("unlisted_tap", case, seed)
+    windows, truth = draw.run()
+    event = analyze(draw.line, *windows)
+    return event, judged(draw, truth, event)
+
+
+def said(event):
+    return {f.code: f.message for f in event.findings if f.code in ("wiring", "unlisted_tap")}
+
+
+def test_an_unlisted_tap_is_recognised_and_widens_the_interval():
+    windows = simulated(TAPPED, Fault("CG", 30, ohm=5)).windows
+    listed, unlisted = (analyze(line, *windows) for line in (TAPPED, line_with(branches=[])))
+    assert [f.code for f in unlisted.findings if f.code in ("wiring", "unlisted_tap")] == ["unlisted_tap"]
+    assert (unlisted.fault_type, unlisted.branch) == ("CG", None)
+    assert holds(LINE, unlisted, None, 30)
+    assert np.ptp(unlisted.interval_km) > np.ptp(listed.interval_km)
+
+
+@pytest.mark.parametrize(
+    ("case", "seed"), [(266, 100), (168, 100), (73, 100)], ids=["with its load", "beside a listed tap", "external"]
+)
+def test_an_earthed_transformer_is_recognised_in_a_ground_fault_and_adds_no_phase_to_it(case, seed):
+    event, result = answered(case, seed)
+    assert result.wrong == {}
+    assert "earthed transformer" in said(event)["unlisted_tap"]
+
+
+@pytest.mark.parametrize(
+    ("case", "seed"),
+    [(10, 2027), (134, 102), (180, 102), (76, 100)],
+    ids=["a ratio", "a ratio, with an earthed tap", "a reversed end", "a rolled end"],
+)
+def test_the_fault_clears_cts_that_the_load_alone_would_blame(case, seed):
+    event, result = answered(case, seed)
+    assert (result.wrong, list(said(event))) == ({}, ["unlisted_tap"])
+
+
+def test_a_tap_that_nothing_tells_from_a_wrong_ratio_is_named_with_it_and_the_fault_is_located():
+    event, result = answered(1, 0)
+    assert (event.verdict, event.fault_type, result.located.inside) == ("internal", "ABG", True)
+    assert "0.796 times" in said(event)["wiring"]
+    assert "22 MW leaves the line" in said(event)["wiring"]
+
+
+@pytest.mark.parametrize("ratio", [0.6, 0.8, 1.25, 2])
+@pytest.mark.parametrize("fault", [Fault("BC", 40, ohm=2), Fault("AG", 90, ohm=5), Fault("AG", on="beyond")])
+def test_a_wrong_ratio_is_still_called_wiring_and_gives_no_wrong_answer(ratio, fault):
+    first, second = simulated(LINE, fault).windows
+    event = analyze(LINE, first, replace(second, currents_a=ratio * second.currents_a))
+    assert list(said(event)) == ["wiring"]
+    if fault.on == "beyond":
+        assert event.verdict == "undetermined"
+    else:
+        assert (event.verdict, event.fault_type) in [("undetermined", None), ("internal", fault.kind)]
+        assert event.distance_km is None or (ratio in (0.8, 1.25) and holds(LINE, event, None, fault.at_km))
