@@ -7,6 +7,8 @@ import pytest
 
 from benchmarks.trees import drawn, judged
 from edge_agent.analysis.analyze import analyze
+from edge_agent.settings.line import Line
+from edge_agent.testbed.simulated_line import recorded_table
 from sim_hardware.scenario import Fault
 from tests.analysis.test_branches import holds, simulated
 from tests.simulated import LINE, TAPPED, line_with
@@ -69,3 +71,19 @@ def test_a_wrong_ratio_is_still_called_wiring_and_gives_no_wrong_answer(ratio, f
     else:
         assert (event.verdict, event.fault_type) in [("undetermined", None), ("internal", fault.kind)]
         assert event.distance_km is None or (ratio in (0.8, 1.25) and holds(LINE, event, None, fault.at_km))
+
+
+@pytest.mark.parametrize(
+    ("name", "case"), [("tap_load_switched", 53), ("transformer_energised", 13), ("transformer_energised", 90)]
+)
+def test_an_unlisted_tap_that_is_switched_in_is_no_fault(name, case):
+    draw = drawn(name, case, seed=1)
+    event = analyze(Line.model_validate(recorded_table(draw.line) | {"branches": []}), *draw.run()[0])
+    assert (event.verdict, list(said(event))) == ("no_fault", ["unlisted_tap"])
+
+
+@pytest.mark.parametrize("kind", ["AG", "BC", "ABC"])
+@pytest.mark.parametrize("km", [5, 60, 95])
+def test_a_fault_as_weak_as_a_taps_load_is_still_a_fault(kind, km):
+    event = analyze(LINE, *simulated(LINE, Fault(kind, km, ohm=400)).windows)
+    assert (event.verdict, event.fault_type, said(event)) == ("internal", kind, {})

@@ -7,6 +7,7 @@ with branches, two ends' currents need not be opposite, and only the voltages co
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Self
@@ -51,8 +52,7 @@ class EndPhasors:
     def before_disturbance(cls, line: Line, *ends: EndSignals) -> Self | None:
         """Measures up to four pre-fault cycles. Returns None if the ends share less than one."""
         start, stop = max(end.own_ticks.first for end in ends), min(end.own_ticks.stop for end in ends)
-        confirmed_ns = [onset_ns for end in ends for onset_ns in end.confirmed_ns]
-        if onsets_ns := confirmed_ns or [onset.inception_ns for end in ends for onset in end.onsets]:
+        if onsets_ns := _onsets_ns(ends):
             stop = min(stop, tick_at(line, min(onsets_ns)) - REACH_TICKS)
         if line.branches:  # A fault past a tap may be too weak for any end to pick up, or do so only as it is cleared.
             stop = min(stop, start + _MOST_CYCLES * CYCLE_TICKS)
@@ -68,8 +68,7 @@ class EndPhasors:
 
     def first_change(self, line: Line, *ends: EndSignals) -> Self | None:
         """Returns what the first disturbance has added to these pre-fault phasors after a cycle and a half, if any."""
-        onsets_ns = [onset_ns for end in ends for onset_ns in end.confirmed_ns]
-        if not onsets_ns:
+        if not (onsets_ns := _onsets_ns(ends)):
             return None
         stop = tick_at(line, min(onsets_ns)) + 3 * CYCLE_TICKS // 2
         during, before = (
@@ -91,6 +90,12 @@ class EndPhasors:
     def tests_wiring(self, line: Line) -> bool:
         """Whether each end carries so much that a reversed or rolled CT could not pass for the taps' load."""
         return self.loaded(line) and bool(median(np.abs(self.currents_a)).min() > OVERLOAD * rating_a(line))
+
+
+def _onsets_ns(ends: Sequence[EndSignals]) -> list[int]:
+    """Returns the confirmed pick-ups or, failing those, the others."""
+    confirmed_ns = [onset_ns for end in ends for onset_ns in end.confirmed_ns]
+    return confirmed_ns or [onset.inception_ns for end in ends for onset in end.onsets]
 
 
 @lru_cache(maxsize=256)

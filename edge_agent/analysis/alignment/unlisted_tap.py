@@ -1,7 +1,8 @@
 """Recognises a tap that the line file does not list, and tells it from a wrong CT ratio.
 
-A tap shows in two ways. Its load is a balanced differential before the fault. If its transformer is earthed on the
-line's side, it also draws the same current in all three phases during any ground fault, lagging the residual voltage.
+A tap shows in three ways. Its load is a balanced differential before the fault. If its transformer is earthed on the
+line's side, it draws the same current in all three phases during any ground fault, lagging the residual voltage. And
+when it is switched in, its load or its inrush is a weak differential that lags the voltage, which a fault's does not.
 
 One end's wrong CT ratio can give the same differential as a tap's load. But a wrong ratio also scales every change in
 the current that passes through the line, which a tap leaves alone. Such a change shows in every faulted phase of an
@@ -9,7 +10,7 @@ external fault, and as a rule in the healthy phases of a ground fault on the lin
 a lightly loaded end whose current is reversed or rolled can pass for a tap too, until it feeds a fault.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -18,7 +19,8 @@ from edge_agent.analysis.alignment.prefault import EndPhasors
 from edge_agent.analysis.elements.taps import UNLISTED
 from edge_agent.analysis.line_model.error_budget import HIDDEN_CHARGING, TAP_INFEED
 from edge_agent.analysis.line_model.parameters import charging_a, idle_a, least_fault_a
-from edge_agent.analysis.line_model.spurs import OVERLOAD, earthed_siemens, rating_a
+from edge_agent.analysis.line_model.spurs import OVERLOAD, earthed_siemens, rating_a, taps
+from edge_agent.analysis.signals.phasors import TO_SEQUENCES
 from edge_agent.event import Finding
 from edge_agent.settings.line import Branch, Line
 from hw_drivers.arrays import Floats
@@ -28,6 +30,9 @@ _LARGEST_MVA = 400.0
 _LEAKAGE = 0.12  # per unit: a usual transformer's
 _LEAKAGE_MVA = 100.0  # a large tap's rating, which stands for one whose leakage has not been measured
 _HEALTHY = 0.85  # of rated voltage
+_LEAST_OHM = 100.0  # a 100 MVA load is more than this from 110 kV upwards
+_LOAD_LAG, _INRUSH_LAG = 0.07, 0.5
+"""Reactances over the impedance. An arc that grows in one phase can seem to lag, but not a balanced fault."""
 _CROSSTALK = 0.005  # of the largest current: public records show up to 0.2 % of it in a healthy phase's differential
 _CLEARLY = 1 / 3  # of the gap between two explanations: the most that the better one may leave
 
@@ -38,13 +43,18 @@ class UnlistedTap:
     """The power that leaves the line before the fault."""
     earthed_siemens: float = 0.0
     """The zero-sequence admittance that a ground fault shows, as if it were at mid-line."""
+    switched_mva: float = 0.0
+    """What the disturbance adds to its load, if the disturbance is its own."""
 
     @property
     def finding(self) -> Finding:
         signs = [f"About {self.flow}."] * bool(self.load_mva)
-        signs += ["An earthed transformer draws current from the line in this fault."] * bool(self.earthed_siemens)
+        signs += ["An earthed transformer draws current from the line."] * bool(self.earthed_siemens)
+        signs += ["The current that begins to leave the line is a transformer's or a reactor's."] * bool(
+            self.switched_mva
+        )
         message = (
-            f"{' '.join(signs)} It probably has a tap that the line file does not list: add it under [[branches]]. "
+            f"{' '.join(signs)} The line probably has a tap that its file does not list: add it under [[branches]]. "
             "Until then the interval is wider, and a fault on that tap shows at its tee. "
             "If the line has no tap, check the CTs' ratios."
         )
@@ -57,8 +67,8 @@ class UnlistedTap:
 
     def added_to(self, line: Line) -> Line:
         """Returns the line with this tap at mid-line. Its rating leaves room for the load to double."""
-        leakage_mva = 3e-6 * line.phase_voltage_v**2 * self.earthed_siemens * _LEAKAGE
-        mva = max(2 * abs(self.load_mva), leakage_mva)
+        leakage_mva = _leakage_mva(line, self.earthed_siemens)
+        mva = max(2 * abs(self.load_mva) + self.switched_mva, leakage_mva)
         keys: dict[str, Any] = {"transformer_percent": 100 * _LEAKAGE * mva / (leakage_mva or _LEAKAGE_MVA)}
         keys |= {"transformer_mva": mva} | ({"winding": "earthed_star"} if leakage_mva else {})
         tap = Branch.model_construct(None, name=UNLISTED, at_km=line.length_km / 2, length_km=0.0, **keys)
@@ -75,7 +85,26 @@ def load_mva(line: Line, prefault: EndPhasors) -> complex:
     return mva if closed and normal and balanced and abs(mva) / 3 < abs(mva.real) and abs(mva) < _LARGEST_MVA else 0j
 
 
-def unlisted_siemens(line: Line, prefault: EndPhasors, change: EndPhasors) -> float:
+def with_disturbance(
+    line: Line, tap: UnlistedTap | None, prefault: EndPhasors, change: EndPhasors
+) -> UnlistedTap | None:
+    """Adds what the disturbance shows to what the load has shown of a tap. A listed tap explains any switching."""
+    siemens, mva = (
+        _earthed_siemens(line, prefault, change),
+        0.0 if taps(line) else _switched_mva(line, prefault, change),
+    )
+    added_a = change.currents_a.sum(axis=0)
+    if mva and abs(added_a.sum()) > np.abs(added_a).max() / 4:  # Only an earthed winding's inrush has a residual.
+        siemens = mva / _leakage_mva(line, 1.0)
+    return replace(tap or UnlistedTap(), earthed_siemens=siemens, switched_mva=mva) if siemens or mva else tap
+
+
+def _leakage_mva(line: Line, siemens: float) -> float:
+    """Returns the rating of a usual transformer whose leakage has this admittance."""
+    return 3e-6 * line.phase_voltage_v**2 * siemens * _LEAKAGE
+
+
+def _earthed_siemens(line: Line, prefault: EndPhasors, change: EndPhasors) -> float:
     """Returns the admittance of an earthed winding that a ground fault shows beyond those of the listed taps, or 0.
 
     It is measured in a phase that keeps its voltage. A fault there would be resistive, and a winding is inductive.
@@ -92,10 +121,27 @@ def unlisted_siemens(line: Line, prefault: EndPhasors, change: EndPhasors) -> fl
     allowed_a = least_fault_a(line) / 2 + OVERLOAD * earthed_siemens(line) * most_v + _noise_a(line, change, 0.0).max()
     siemens = 1j * current_a / residual_v
     inductive = abs(siemens.imag) < siemens.real / 2
-    plausible = abs(siemens) * 3e-6 * line.phase_voltage_v**2 * _LEAKAGE < _LARGEST_MVA
+    plausible = _leakage_mva(line, abs(siemens)) < _LARGEST_MVA
     if abs(current_a) < allowed_a or not (inductive and plausible):
         return 0.0
     return float(abs(siemens) - earthed_siemens(line))
+
+
+def _switched_mva(line: Line, prefault: EndPhasors, change: EndPhasors) -> float:
+    """Returns the size of a disturbance that is a transformer's load or inrush, or 0 if it may be a fault.
+
+    The voltage at the tap is not known, so the current must lag that of every end, and every end's at mid-line.
+    """
+    added_a = change.currents_a.sum(axis=0)
+    size_a = float(np.abs(added_a).max())
+    voltages_v = np.concatenate([(prefault.measured + change.measured)[:, :3], prefault.voltages_v + change.voltages_v])
+    passes_through = size_a < _HEALTHY * np.abs(change.currents_a).max()
+    if passes_through or size_a < least_fault_a(line) / 2 or np.abs(voltages_v).min() < _HEALTHY * line.phase_voltage_v:
+        return 0.0
+    ohm = voltages_v @ added_a.conj() / np.vdot(added_a, added_a).real
+    balanced = np.sort(np.abs(TO_SEQUENCES @ added_a))[1] < size_a / 4
+    lagging = (ohm.imag > (_LOAD_LAG if balanced else _INRUSH_LAG) * np.abs(ohm)).all()
+    return 3e-6 * line.phase_voltage_v * size_a if lagging and np.abs(ohm).min() > _LEAST_OHM else 0.0
 
 
 def borne_out(
@@ -106,7 +152,7 @@ def borne_out(
     `corrected` is the disturbance's change with the supposed wrong ratio undone. A ratio must then leave nothing,
     while a tap's own motors or generators may add to the fault.
     """
-    if unlisted_siemens(line, prefault, change) and unlisted_siemens(line, prefault, corrected):
+    if _earthed_siemens(line, prefault, change) and _earthed_siemens(line, prefault, corrected):
         return "tap"
     by_tap, by_ratio = change.currents_a.sum(axis=0), corrected.currents_a.sum(axis=0)
     gap_a = np.abs(by_tap - by_ratio)

@@ -23,7 +23,7 @@ from edge_agent.analysis.alignment.unlisted_tap import (
     borne_out,
     feeds_as_wired,
     load_mva,
-    unlisted_siemens,
+    with_disturbance,
 )
 from edge_agent.analysis.line_model.error_budget import B1_ERROR
 from edge_agent.analysis.line_model.parameters import charging_a, idle_a, least_fault_a, series_ohm
@@ -88,10 +88,10 @@ def check_plausibility(line: Line, prefault: EndPhasors, change: EndPhasors | No
     found = _check_currents(line, prefault, change) or _check_all_voltages(line, prefault)
     # Without load, a healthy phase's differential could come from a CT of the wrong polarity.
     proven = (prefault.loaded(line) or line.branches) and not (found.current_mismatch or found.voltages_unusable)
-    if change and proven and not line.series_capacitor and (siemens := unlisted_siemens(line, prefault, change)):
-        tap = replace(found.unlisted or UnlistedTap(), earthed_siemens=siemens)
-        return replace(found, findings=(tap.finding,), unlisted=tap)
-    return found
+    if not (change and proven) or line.series_capacitor:
+        return found
+    tap = with_disturbance(line, found.unlisted, prefault, change)
+    return replace(found, findings=(tap.finding,), unlisted=tap) if tap else found
 
 
 def _check_all_voltages(line: Line, prefault: EndPhasors) -> Plausibility:
@@ -115,21 +115,18 @@ def _check_all_voltages(line: Line, prefault: EndPhasors) -> Plausibility:
 def miswired_through_fault(line: Line, during: EndPhasors, prefault: EndPhasors | None) -> Finding | None:
     """Returns a finding if undoing a CT wiring error would turn an apparent internal fault into an external one.
 
-    This is for a line that had too little pre-fault load to prove its wiring. Even that may rule out some errors.
+    This is for a line whose pre-fault load did not prove its wiring. Even that load may rule out some errors.
     """
+    if not during.voltages_v.any(axis=1).all():
+        return None
     for k, end in enumerate(line.ends):
         for error, undo in _wiring_errors(line, during, k, _CURRENTS):
-            corrected = undo(during)
-            through_a = np.abs(corrected.currents_a).max()
+            corrected, before = undo(during), prefault and undo(prefault)
+            left_a, through_a = _beyond_taps_a(line, corrected, before), np.abs(corrected.currents_a).max()
             gap_v = _gaps_v(corrected.voltages_v).max()
             drops_v = np.abs(corrected.measured[:, :3] - corrected.voltages_v).max(axis=1).sum()
-            if _beyond_taps_a(
-                line, corrected, undo(prefault) if prefault else None
-            ) < _CURRENT_TOLERANCE * through_a and (
-                corrected.voltages_v.any(axis=1).all()
-                and gap_v < _EXPLAINED * drops_v
-                and not (prefault and _worse(line, undo(prefault), prefault))
-            ):
+            external = left_a < _CURRENT_TOLERANCE * through_a and gap_v < _EXPLAINED * drops_v
+            if external and not (prefault and before and _worse(line, before, prefault)):
                 message = f"The fault's currents are those of an external fault, if the ends' CTs {error.words}."
                 return Finding(code="wiring", station=end.station, message=message)
     return None
