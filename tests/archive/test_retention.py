@@ -18,7 +18,7 @@ from edge_agent.archive.store import Archive
 from edge_agent.event import read_event
 from edge_agent.live.machine.checkpoint import Checkpoint
 from edge_agent.live.machine.open_event import LocalRecord, OpenEvent
-from edge_agent.live.outputs.uplink import Backlog, Item
+from edge_agent.live.outputs.backlog import Backlog, Item
 from edge_agent.settings.station import Storage
 from hw_drivers.comtrade import read_record, write_record
 from hw_drivers.errors import InputError

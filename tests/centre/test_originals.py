@@ -14,7 +14,8 @@ from edge_agent.archive.store import Archive
 from edge_agent.centre.receiver import Receiver
 from edge_agent.centre.store import Store
 from edge_agent.live.outputs import uplink as output
-from edge_agent.live.outputs.uplink import Backlog, Uplink
+from edge_agent.live.outputs.backlog import Backlog
+from edge_agent.live.outputs.uplink import Uplink
 from edge_agent.mqtt.session import Link
 from edge_agent.protocol import uplink
 from edge_agent.protocol.topics import every

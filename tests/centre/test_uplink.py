@@ -4,7 +4,8 @@ from contextlib import closing
 from edge_agent.archive.store import Archive
 from edge_agent.centre.receiver import Receiver
 from edge_agent.centre.store import Store
-from edge_agent.live.outputs.uplink import Backlog, Item, Uplink
+from edge_agent.live.outputs.backlog import Backlog, Item
+from edge_agent.live.outputs.uplink import Uplink
 from edge_agent.mqtt.session import Link
 from edge_agent.protocol.topics import every
 from edge_agent.settings.station import Station

@@ -31,7 +31,7 @@ from edge_agent.cli.main import main
 from edge_agent.line_files import load_line
 from edge_agent.live.health.daily_report import DailyReporter
 from edge_agent.live.machine.phasor_exchange import terminal_phasors
-from edge_agent.live.outputs.uplink import Backlog
+from edge_agent.live.outputs.backlog import Backlog
 from edge_agent.protocol import peer as wire
 from edge_agent.protocol.crew import Message, Value
 from edge_agent.protocol.packed_record import pack

@@ -31,7 +31,7 @@ from edge_agent.event import read_event
 from edge_agent.line_files import load_terminals
 from edge_agent.live.machine.actions import Resume
 from edge_agent.live.machine.checkpoint import Checkpoint
-from edge_agent.live.outputs.uplink import Backlog
+from edge_agent.live.outputs.backlog import Backlog
 from edge_agent.live.worker.jobs import perform
 from edge_agent.protocol import peer, uplink
 from edge_agent.protocol.packed_record import unpack

@@ -4,56 +4,28 @@ An event usually has four kinds of revision, each better informed than the last.
 verdict within about a cycle, and then a preliminary location. The early analysis locates the fault from the ends'
 early windows. The final analysis works on the archived records, and is repeated if another arrives. A result that comes
 late is dropped if a better one has already been published.
-
-A revision may also give rise to advisories. They are off unless the station file switches them on.
 """
 
-import json
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from edge_agent.analysis.checks.settings import settings_findings
 from edge_agent.analysis.location.patrol import patrol
-from edge_agent.analysis.rules.advisory import advisories
 from edge_agent.analysis.verdict.streaming import Decision
 from edge_agent.event import UNRELATED, Event, Finding, Published
-from edge_agent.live.machine.actions import Action, Advise, Analyse, Calibrate, Failure, LogMessage, SaveRecord
+from edge_agent.live.machine.actions import Action, Analyse, Calibrate, Failure, SaveRecord
+from edge_agent.live.machine.advising import advise
 from edge_agent.live.machine.checkpoint import EARLY_SUFFIX
 from edge_agent.live.machine.later_faults import event_of_decision, events_of_answers
 from edge_agent.live.machine.open_event import OpenEvent
 from edge_agent.live.machine.peer import SILENCE_NS, ClockTrack, Peer
-from edge_agent.settings.line import Line
-from edge_agent.settings.station import Advising, Station, Terminal
+from edge_agent.settings.station import Station, Terminal
 from hw_drivers.record import Record
-from hw_drivers.utc import NS_PER_MS, NS_PER_S, from_iso, to_iso
+from hw_drivers.utc import NS_PER_MS, from_iso, to_iso
 
 _EARLY_TIMEOUT_NS = 300 * NS_PER_MS
 """A live remote end's early window is waited for this long, before an analysis is made without it."""
 _Records = tuple[Record | Path, ...]
-
-
-def advise(line: Line, settings: Advising, open_event: OpenEvent, now_ns: int) -> list[Advise | LogMessage]:
-    """Returns the new advisories that follow from the latest revision. An event of unknown age counts as too old."""
-    event = open_event.latest
-    if event is None or not settings.enabled or (event.test and not settings.test_events):
-        return []
-    lasts_ns = round(settings.max_age_s * NS_PER_S)
-    ages_ms = [each.after_ms for each in event.published if each.revision == event.revision]
-    left_ns = lasts_ns - round(ages_ms[0] * NS_PER_MS) if ages_ms else 0
-    facts = {"speaker": event.station, "test": event.test, "expires": to_iso(from_iso(event.inception) + lasts_ns)}
-    new = [advisory for advisory in advisories(line, event) if advisory.kind not in open_event.advised]
-    actions: list[Advise | LogMessage] = []
-    for kind in dict.fromkeys(advisory.kind for advisory in new):
-        open_event.advisory_given(kind)
-        first, *others = (advisory for advisory in new if advisory.kind == kind)
-        if others:  # it concerns both ends
-            message = " ".join(each.message for each in (first, *others))
-            first = first.model_copy(update={"station": None, "message": message})
-        if left_ns > 0:
-            actions.append(Advise(json.dumps(first.model_dump() | facts), now_ns + left_ns))
-        else:
-            actions.append(LogMessage(f"an advisory for {event.id} is too old, and is not sent: {first.message}"))
-    return actions
 
 
 def _is_external(open_event: OpenEvent) -> bool:

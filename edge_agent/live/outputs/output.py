@@ -7,13 +7,18 @@ The `on_...` methods are called in the sampling loop, so they must never block, 
 has slow work to do puts it in a queue of bounded size, says what happens when that is full, and empties it in `run`.
 """
 
-from collections.abc import Mapping
+import asyncio
+import socket
+from collections.abc import AsyncIterator, Mapping
 from typing import NamedTuple
 
 from edge_agent.event import Event
 from edge_agent.protocol.scada import Connection
 from edge_agent.protocol.status import Status
 from hw_drivers.source import SampleBlock, Stamp
+
+_START_S = 60
+_SILENT_S = 5
 
 
 class SerialisedStatus(NamedTuple):
@@ -45,3 +50,15 @@ class Output:
 
     async def drain(self) -> None:
         """Returns when nothing is left to send. `run` is still running, and the agent waits only a few seconds."""
+
+
+async def reports_of(process: socket.socket, most_bytes: int) -> AsyncIterator[bytes | None]:
+    """Yields each report that an output's server process sends, and None whenever one is overdue."""
+    patience_s = _START_S
+    while True:
+        try:
+            async with asyncio.timeout(patience_s):
+                report, patience_s = await asyncio.get_running_loop().sock_recv(process, most_bytes), _SILENT_S
+        except TimeoutError:
+            report = None
+        yield report

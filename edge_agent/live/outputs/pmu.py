@@ -4,7 +4,6 @@ Blocks are held until one completes a reporting instant. No frame is later for t
 more than its work.
 """
 
-import asyncio
 import contextlib
 import math
 import socket
@@ -14,7 +13,7 @@ import numpy as np
 
 from edge_agent.analysis.signals.channel_map import PhaseMap
 from edge_agent.live.machine.ring_buffer import joined
-from edge_agent.live.outputs.output import Output, SerialisedStatus
+from edge_agent.live.outputs.output import Output, SerialisedStatus, reports_of
 from edge_agent.protocol.scada import Connection
 from edge_agent.scada.pmu.estimator import wait_ns
 from edge_agent.scada.pmu.process import Setup
@@ -30,8 +29,6 @@ _LOCKED_NS = 26 * NS_PER_US
 """A larger error alone makes a total vector error of 1 % at 60 Hz, so the clock then does not count as locked."""
 _STRAY_NS = NS_PER_US // 2
 """Blocks are joined only while their stamps are this near to the first one's count."""
-_START_S = 60
-_SILENT_S = 5
 
 
 class PmuOutput(Output):
@@ -88,15 +85,8 @@ class PmuOutput(Output):
         return self._connections
 
     async def run(self) -> None:
-        patience_s = _START_S
-        while True:
-            try:
-                async with asyncio.timeout(patience_s):
-                    (clients,) = await asyncio.get_running_loop().sock_recv(self._pmu, 1)
-                connection, patience_s = Connection(running=True, clients=clients), _SILENT_S
-            except TimeoutError:
-                connection = Connection()
-            self._connections = {self._name: connection}
+        async for report in reports_of(self._pmu, 1):
+            self._connections = {self._name: Connection(running=True, clients=report[0]) if report else Connection()}
 
 
 class _Channels:

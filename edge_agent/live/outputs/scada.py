@@ -1,13 +1,12 @@
 """Passes each revision, and each line's health, to the process that runs the agent's SCADA servers."""
 
-import asyncio
 import contextlib
 import socket
 import time
 from collections.abc import Mapping
 
 from edge_agent.event import Event
-from edge_agent.live.outputs.output import Output, SerialisedStatus
+from edge_agent.live.outputs.output import Output, SerialisedStatus, reports_of
 from edge_agent.protocol.scada import Connection
 from edge_agent.scada.conditions import condition_of
 from edge_agent.scada.process import CONDITION, CONNECTIONS, MESSAGE_BYTES
@@ -15,8 +14,6 @@ from edge_agent.scada.values import Condition
 from edge_agent.settings.scada import Scada
 from hw_drivers.utc import NS_PER_S
 
-_START_S = 60
-_SILENT_S = 5
 _UNUSED = {"ends", "records", "reported", "published"}
 
 
@@ -43,14 +40,9 @@ class ScadaOutput(Output):
         return self._connections
 
     async def run(self) -> None:
-        patience_s = _START_S
-        while True:
-            try:
-                async with asyncio.timeout(patience_s):
-                    message = await asyncio.get_running_loop().sock_recv(self._servers, MESSAGE_BYTES)
-                self._connections, patience_s = CONNECTIONS.validate_json(message), _SILENT_S
-            except TimeoutError:
-                self._connections = {listener.name: Connection() for listener in self._settings.listeners}
+        stopped = {listener.name: Connection() for listener in self._settings.listeners}
+        async for report in reports_of(self._servers, MESSAGE_BYTES):
+            self._connections = CONNECTIONS.validate_json(report) if report else stopped
 
     def _send(self, message: bytes) -> None:
         with contextlib.suppress(OSError):

@@ -5,6 +5,7 @@ deadline gives a `Failure`, and never stops the agent. A worker that has died or
 """
 
 import asyncio
+import ctypes
 import gc
 import itertools
 import logging
@@ -20,7 +21,16 @@ from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from edge_agent.event import Event, Finding
-from edge_agent.live.machine.actions import Analyse, Calibrate, Failure, ImportFile, Job, ResultT, urgency
+from edge_agent.live.machine.actions import (
+    Analyse,
+    ApplyRetention,
+    Calibrate,
+    Failure,
+    ImportFile,
+    Job,
+    ResultT,
+    urgency,
+)
 from edge_agent.settings.station import Storage
 from hw_drivers.errors import InputError
 from hw_drivers.wording import reason
@@ -28,6 +38,7 @@ from hw_drivers.wording import reason
 if TYPE_CHECKING:
     from edge_agent.live.worker.runner import JobRunner
 
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _log = logging.getLogger(__name__)
 _QUEUE_LIMIT = 1024
 _NICENESS = 5
@@ -173,6 +184,7 @@ def _warm(storage: Storage, needs_archive: bool) -> None:
     try:
         runner = _runner(storage)
         gc.freeze()  # or each full collection would walk all that the imports made
+        _keep_freed_memory()
         runner.open()
     except (InputError, OSError):
         if needs_archive:
@@ -181,4 +193,19 @@ def _warm(storage: Storage, needs_archive: bool) -> None:
 
 def _perform(storage: Storage, job: Job[ResultT]) -> ResultT | Failure:
     result: ResultT | Failure = _runner(storage).perform(job)
+    if isinstance(job, ApplyRetention):
+        _return_memory()
     return result
+
+
+def _keep_freed_memory() -> None:
+    """Makes the C library reuse large arrays' memory. Fresh pages from the kernel cost a sixth of an analysis."""
+    if option := getattr(ctypes.CDLL(None), "mallopt", None):
+        option(_M_TRIM_THRESHOLD, 256 << 20)
+        option(_M_MMAP_THRESHOLD, 32 << 20)
+
+
+def _return_memory() -> None:
+    """Makes the C library give back the memory that the analysis of a long record has freed."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)

@@ -5,7 +5,6 @@ that still cannot be saved is held in memory, unless it is a remote end's: that 
 acknowledged and its own station goes on offering it. Analyses need no archive, and read held records as well as files.
 """
 
-import ctypes
 import itertools
 import os
 import time
@@ -39,7 +38,6 @@ from hw_drivers.errors import InputError
 from hw_drivers.wording import reason
 
 _T = TypeVar("_T")
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 class JobRunner:
@@ -52,7 +50,6 @@ class JobRunner:
 
     def open(self) -> None:
         """Opens the archive and repairs it after a crash. Raises InputError if it cannot be used."""
-        _keep_freed_memory()
         try:
             self._with_archive(self._keeper.repair)
         except Unwritable as error:
@@ -119,7 +116,6 @@ class JobRunner:
             self._with_archive(self._make_room)
         except Unwritable:
             return DiskState(None)
-        _return_memory()
         alarm, self._disk_alarm = self._disk_alarm, None
         return DiskState(alarm)
 
@@ -140,16 +136,3 @@ class JobRunner:
 
     def _make_room(self, archive: Archive) -> None:
         self._disk_alarm = apply_retention(archive, self._storage, time.time_ns()) or self._disk_alarm
-
-
-def _keep_freed_memory() -> None:
-    """Makes the C library reuse large arrays' memory. Fresh pages from the kernel cost a sixth of an analysis."""
-    if option := getattr(ctypes.CDLL(None), "mallopt", None):
-        option(_M_TRIM_THRESHOLD, 256 << 20)
-        option(_M_MMAP_THRESHOLD, 32 << 20)
-
-
-def _return_memory() -> None:
-    """Makes the C library give back the memory that the analysis of a long record has freed."""
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
-        trim(0)
