@@ -6,7 +6,6 @@ from edge_agent.analysis.from_records import Source, events_from_records
 from edge_agent.analysis.records.time_zones import on_utc
 from edge_agent.event import Event
 from edge_agent.settings.line import Line
-from edge_agent.survey.line_data import with_guessed_impedance
 from hw_drivers.record import Record
 
 Records = Record | Sequence[Record]
@@ -31,4 +30,4 @@ def analyze_events(
         [Source(on_utc(line.ends[n], record) if n < len(line.ends) else record) for record in records]
         for n, records in enumerate(ends)
     ]
-    return [with_guessed_impedance(line, analysis.event) for analysis in events_from_records(line, sources)]
+    return [analysis.event for analysis in events_from_records(line, sources)]

@@ -15,6 +15,7 @@ from typing import Any
 from edge_agent.analysis.alignment.calibration import Observation, merged
 from edge_agent.analysis.analyze import analyze, analyze_signals, analyze_waves, observe
 from edge_agent.analysis.checks.files import file_findings, left_out, with_findings
+from edge_agent.analysis.checks.guessed_impedance import with_guessed_impedance
 from edge_agent.analysis.checks.other_recorders import Trial, counterpart, cross_checked, flaws, with_all_contacts
 from edge_agent.analysis.elements.end_signals import EndSignals
 from edge_agent.analysis.line_model.parameters import as_cached
@@ -268,9 +269,9 @@ def _identity(source: Source) -> str | int:
 
 
 def _with_warnings(line: Line, ends: Sequence[Sequence[Source]], analysis: Analysis) -> Analysis:
-    """Makes the warnings about the input travel with the event."""
+    """Makes the warnings about the input and the line file travel with the event."""
     findings = [*file_findings(line, ends), *(left_out(None, why) for why in analysis.warnings)]
-    return replace(analysis, event=with_findings(analysis.event, findings))
+    return replace(analysis, event=with_guessed_impedance(line, with_findings(analysis.event, findings)))
 
 
 def _part(end: EndInput, window: Window) -> EndInput:

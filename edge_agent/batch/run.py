@@ -22,7 +22,6 @@ from edge_agent.analysis.records.which_end import recorder_of
 from edge_agent.event import UNRELATED, Event
 from edge_agent.settings.line import Line
 from edge_agent.settings.soe import Change
-from edge_agent.survey.line_data import with_guessed_impedance
 from edge_agent.survey.line_file_draft import reading_warnings
 from hw_drivers.comtrade import read_record
 from hw_drivers.errors import InputError
@@ -97,10 +96,7 @@ class Analyst:
             # The clocks' offset was a guess, so each end's records are an event of their own.
             return _together([self(Group.of(entries)) for entries in group.ends if entries])
         findings = [left_out(self.line.ends[end].station, why) for end, why in zip(lost, errors, strict=False)]
-        analyses = [
-            replace(each, event=with_guessed_impedance(self.line, with_findings(each.event, findings)))
-            for each in analyses
-        ]
+        analyses = [replace(each, event=with_findings(each.event, findings)) for each in analyses]
         warnings += (warning for analysis in analyses for warning in analysis.warnings)
         kept = tuple(analyses) if self.keep_windows else ()
         return Result(tuple(analysis.event for analysis in analyses), _distinct(warnings), _distinct(errors), kept)

@@ -5,6 +5,7 @@ Levels and rotation are judged from one set of load phasors: VA, VB, VC, IA, IB 
 
 import numpy as np
 
+from edge_agent.analysis.checks.guessed_impedance import guessed_impedance
 from edge_agent.analysis.checks.line_file import line_findings
 from edge_agent.analysis.checks.load import (
     BALANCED,
@@ -24,7 +25,6 @@ from edge_agent.commissioning.devices import REMEDIES
 from edge_agent.commissioning.statuses import StatusHistory
 from edge_agent.reports.words import alarm_title
 from edge_agent.settings.line import Line
-from edge_agent.survey.line_data import guessed_impedance
 from hw_drivers.arrays import Complexes
 from hw_drivers.utc import NS_PER_US
 from hw_drivers.wording import duration

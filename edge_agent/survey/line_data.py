@@ -4,17 +4,15 @@ An option always wins, and the first record's relay comes before the second's. A
 an overhead line's inductance per kilometre varies little within a voltage class, and a mile is 1.6 times as long.
 """
 
-import cmath
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from edge_agent.analysis.checks.guessed_impedance import BUNDLED_KV
 from edge_agent.analysis.records.reported import SHARE_LENGTHS
-from edge_agent.event import Event
 from edge_agent.settings.branches import MOST_ENDS
-from edge_agent.settings.line import Line
 from edge_agent.settings.unit_forms import KM_PER_MI
 from edge_agent.survey.waveforms import quantity_of
 from hw_drivers.errors import InputError
@@ -22,8 +20,7 @@ from hw_drivers.record import Record
 from hw_drivers.relays.data import RelayData
 
 MOST_SECONDARY_V = 1000.0
-_BUNDLED_KV = 300
-_MOST_MH_KM = {0: 1.5, 100: 1.42, _BUNDLED_KV: 1.2}
+_MOST_MH_KM = {0: 1.5, 100: 1.42, BUNDLED_KV: 1.2}
 """From each rated voltage on, the inductance per unit of length that divides kilometres from miles at 60 Hz."""
 _LEAST_MH_KM, _LEAST_OVERHEAD_MH_KM, _MOST_OVERHEAD_MH_KM = 0.2, 0.6, 1.75
 _USUAL_KV = {
@@ -141,29 +138,3 @@ def _length_unit(
 def rated_kv(measured_kv: float, frequency_hz: int) -> float:
     """Return the nearest usual rating, allowing for grids running a little above theirs."""
     return min(_USUAL_KV[frequency_hz], key=lambda kv: abs(math.log(1.025 * kv / measured_kv)))
-
-
-def typical_ohm_per_km(voltage_kv: float, frequency_hz: float) -> complex:
-    """An overhead line's positive-sequence impedance: about 1.28 mH/km for single conductors, and 0.92 for bundles."""
-    resistance_ohm, inductance_h = (0.025, 0.92e-3) if voltage_kv >= _BUNDLED_KV else (0.08, 1.28e-3)
-    return complex(resistance_ohm, round(math.tau * frequency_hz * inductance_h, 3))
-
-
-def guessed_impedance(line: Line) -> str | None:
-    """Says so if a line file still has the typical impedance that `faultspan init` put in for want of the real one.
-
-    The values tell, and not the draft's comment, so this also holds for older drafts and ends once X1 is corrected.
-    """
-    typical, given = typical_ohm_per_km(line.voltage_kv, line.frequency_hz), line.impedance
-    if not (given and cmath.isclose(complex(given.r1_ohm, given.x1_ohm), typical * line.length_km, rel_tol=1e-6)):
-        return None
-    return (
-        f"X1 is {typical.imag:.2f} Ω/km, the value for a typical overhead line that `faultspan init` guesses. The "
-        "distance is only as good as that, and far off on a cable, so put the real Z1 in the line file."
-    )
-
-
-def with_guessed_impedance(line: Line, event: Event) -> Event:
-    """Adds that to the assumptions of an event that has a distance."""
-    guessed = event.distance_km is not None and guessed_impedance(line)
-    return event.model_copy(update={"assumed": (guessed, *event.assumed)}) if guessed else event

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from edge_agent.analysis.alignment.unlisted_tap import UNLISTED_TAP
+from edge_agent.analysis.checks.guessed_impedance import typical_ohm_per_km
 from edge_agent.analysis.checks.line_file import line_findings
 from edge_agent.analysis.checks.records import MISTAKE_CODES
 from edge_agent.analysis.from_records import Source, event_from_records
@@ -28,7 +29,6 @@ from edge_agent.survey.line_data import (
     primary_ohms,
     rated_kv,
     ratios_for,
-    typical_ohm_per_km,
     with_settings,
 )
 from edge_agent.survey.phase_sets import PhaseSet

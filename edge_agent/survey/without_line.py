@@ -17,6 +17,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from edge_agent.analysis.checks.files import with_findings
+from edge_agent.analysis.checks.guessed_impedance import guessed_impedance, typical_ohm_per_km
 from edge_agent.analysis.checks.line_file import IMPEDANCE, LENGTH, SUSCEPTANCE
 from edge_agent.analysis.from_records import Analysis, Source, events_from_records
 from edge_agent.analysis.line_model.parameters import AERIAL_SPEED_KM_S, series_ohm
@@ -27,7 +28,7 @@ from edge_agent.line_files import line_from_text
 from edge_agent.settings.line import Line, LineOfUnknownLength
 from edge_agent.settings.soe import Change
 from edge_agent.survey.bays import Choice
-from edge_agent.survey.line_data import Known, typical_ohm_per_km
+from edge_agent.survey.line_data import Known
 from edge_agent.survey.line_file_draft import Draft, draft_of, survey
 from hw_drivers.errors import InputError
 from hw_drivers.relays.data import RelayData
@@ -77,7 +78,8 @@ def analyse_without_line(
 
     def completed(event: Event) -> Event:
         unequal = not choice.loads_agree and any(finding.code == "wiring" for finding in event.findings)
-        said = (*[_TWO_ENDS] * (unequal and len(choice.bays) == 2), *assumed, *event.assumed)
+        own = (text for text in event.assumed if text != guessed_impedance(line))  # The draft has said that.
+        said = (*[_TWO_ENDS] * (unequal and len(choice.bays) == 2), *assumed, *own)
         event = event.model_copy(update={"assumed": said, "reported": event.reported + more})
         return with_findings(event, _series_compensation(sources))
 

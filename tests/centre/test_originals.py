@@ -13,6 +13,7 @@ from edge_agent.archive.originals import keep_originals
 from edge_agent.archive.store import Archive
 from edge_agent.centre.receiver import Receiver
 from edge_agent.centre.store import Store
+from edge_agent.live.outputs import backlog
 from edge_agent.live.outputs import uplink as output
 from edge_agent.live.outputs.backlog import Backlog
 from edge_agent.live.outputs.uplink import Uplink
@@ -43,7 +44,7 @@ async def test_originals_follow_their_record_and_hold_up_nothing(tmp_path, broke
     keep_originals(archive, archive.save_record("east", "BIRCH", "own", ring()["east"][0]), FILES)
     monkeypatch.setattr(output, "_POLL_S", 0.001)
     if case == "too large":
-        monkeypatch.setattr(output, "MAX_RECORD_BYTES", 100_000)
+        monkeypatch.setattr(backlog, "MAX_RECORD_BYTES", 100_000)
 
     def hear(name, payload):
         text, rest = payload.split(b"\n", 1)

@@ -8,9 +8,11 @@ from edge_agent import analyze_records
 from edge_agent.cli.main import main
 from edge_agent.commissioning.one_end import line_data
 from edge_agent.line_files import line_from_text, load_line
+from edge_agent.live.machine.actions import Analyse
+from edge_agent.live.worker.jobs import analyse
 from edge_agent.survey.line_data import Known
 from edge_agent.survey.line_file_draft import draft_of, survey
-from hw_drivers.comtrade import write_record
+from hw_drivers.comtrade import read_record, write_record
 from hw_drivers.errors import InputError
 from sim_hardware.scenario import Fault
 from tests.simulated import EXAMPLE, LINE, run
@@ -71,13 +73,15 @@ def test_a_guessed_impedance_is_stated_with_each_distance_until_it_is_corrected(
         line = load_line(line_file)
         check = line_data(line)
         said = json.loads(capsys.readouterr().out)["assumed"], analyze_records(line, *records).assumed
+        (live,) = analyse(Analyse(line, "key", tuple((each,) for each in records), 0, final=True), read_record)
         return [
-            sum(text.startswith("X1 is 0.48 Ω/km") for text in own) for own in (*said, [check.message] if check else [])
+            sum(text.startswith("X1 is 0.48 Ω/km") for text in own)
+            for own in (*said, live.assumed, [check.message] if check else [])
         ]
 
-    assert guesses() == [1, 1, 1]
+    assert guesses() == [1, 1, 1, 1]
     line_file.write_text(line_file.read_text("utf-8").replace("per_km = 0.483", "per_km = 0.49"), "utf-8")
-    assert guesses() == [0, 0, 0]
+    assert guesses() == [0, 0, 0, 0]
 
 
 def test_a_missing_length_is_asked_for_and_cannot_be_overlooked(records):
