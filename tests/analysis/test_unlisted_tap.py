@@ -1,5 +1,6 @@
 """A tap that the line file does not list is recognised, and is told from miswired CTs."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -8,10 +9,10 @@ import pytest
 from benchmarks.trees import drawn, judged
 from edge_agent.analysis.analyze import analyze
 from edge_agent.settings.line import Line
-from edge_agent.testbed.simulated_line import recorded_table
-from sim_hardware.scenario import Fault
+from edge_agent.testbed.simulated_line import recorded_table, scenario_for
+from sim_hardware.scenario import Fault, Script
 from tests.analysis.test_branches import holds, simulated
-from tests.simulated import LINE, TAPPED, line_with
+from tests.simulated import LINE, TAPPED, line_with, run
 
 
 def answered(case, seed):
@@ -87,3 +88,27 @@ def test_an_unlisted_tap_that_is_switched_in_is_no_fault(name, case):
 def test_a_fault_as_weak_as_a_taps_load_is_still_a_fault(kind, km):
     event = analyze(LINE, *simulated(LINE, Fault(kind, km, ohm=400)).windows)
     assert (event.verdict, event.fault_type, said(event)) == ("internal", kind, {})
+
+
+@pytest.mark.parametrize("angle_deg", [0, 45, 90, 135])
+@pytest.mark.parametrize("duration_s", [0.004, 0.01])
+def test_a_fault_that_goes_out_by_itself_is_not_taken_for_switching(angle_deg, duration_s):
+    scenario = scenario_for(LINE).with_faults(Fault("AG", 40, ohm=5, angle_deg=angle_deg, duration_s=duration_s))
+    event = analyze(LINE, *run(scenario.with_both(relay=Script(trip_s=math.inf)), LINE).windows)
+    assert (event.verdict, said(event)) == ("internal", {})
+
+
+@pytest.mark.parametrize("after_s", [0.014, 0.018, 0.022, 0.026])
+def test_a_weak_fault_that_spreads_is_not_taken_for_switching(after_s):
+    fault = Fault("BC", 40, ohm=400, angle_deg=0, evolves=((after_s, "ABC"),))
+    event = analyze(
+        LINE, *run(scenario_for(LINE).with_faults(fault).with_both(relay=Script(trip_s=0.05)), LINE).windows
+    )
+    assert (event.verdict, event.fault_type, said(event)) == ("internal", "ABC", {})
+
+
+@pytest.mark.parametrize("angle_deg", range(0, 180, 20))
+def test_a_wrong_ratio_adds_no_ground_as_the_poles_open(angle_deg):
+    first, second = simulated(LINE, Fault("BC", 95, ohm=2, angle_deg=angle_deg)).windows
+    event = analyze(LINE, first, replace(second, currents_a=second.currents_a / 2))
+    assert (event.verdict, event.fault_type) in [("undetermined", None), ("internal", "BC")]

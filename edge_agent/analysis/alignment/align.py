@@ -125,7 +125,7 @@ def align(line: Line, ends: Sequence[EndSignals]) -> AlignedEnds | None:
     # The first end keeps its voltages if they agree with any other end's.
     reference = next((pair.ends[0] for pair in pairs if pair.windows[0].voltages_v is not None), pairs[0].ends[0])
     findings = tuple(dict.fromkeys(finding for pair in pairs for finding in pair.findings))
-    checks = check_plausibility(line, prefault, prefault.first_change(line, *signals)) if prefault else Plausibility()
+    checks = check_plausibility(line, prefault, prefault.changes(line, *signals)) if prefault else Plausibility()
     if checks.current_mismatch or checks.unlisted:
         findings = (*(finding for finding in findings if finding.code != "wiring"), *checks.findings)
     return AlignedEnds(
@@ -139,10 +139,8 @@ def _align_pair(line: Line, first: EndSignals, second: EndSignals, heaviest_a: f
     remote, prefault = found
     apart = _stamped_apart(first, second, remote.offset_ns)
     # Records that may be of two faults cannot show whether the CTs agree in one.
-    change = (
-        prefault.first_change(line, first, remote.signals) if prefault and len(line.ends) == 2 and not apart else None
-    )
-    checks = check_plausibility(line, prefault, change) if prefault else Plausibility()
+    changes = prefault.changes(line, first, remote.signals) if prefault and len(line.ends) == 2 and not apart else []
+    checks = check_plausibility(line, prefault, changes) if prefault else Plausibility()
     without_vts = {
         *checks.voltages_unusable,
         *_open_with_bus_vts(line, (first, remote.signals), checks.open_vts_on_bus),

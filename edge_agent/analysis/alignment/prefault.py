@@ -18,13 +18,15 @@ from edge_agent.analysis.elements.end_signals import EndSignals
 from edge_agent.analysis.line_model import error_budget as budget
 from edge_agent.analysis.line_model.parameters import charging_a, idle_a, least_fault_a, series_ohm
 from edge_agent.analysis.line_model.propagation import Propagation
-from edge_agent.analysis.line_model.spurs import OVERLOAD, rating_a
+from edge_agent.analysis.line_model.spurs import OVERLOAD, rating_a, taps
 from edge_agent.analysis.line_model.tree import leg
 from edge_agent.analysis.signals.phasors import PHASOR_TICKS, tick_phasors
 from edge_agent.analysis.signals.ticks import CYCLE_TICKS, REACH_TICKS, tick_at
 from edge_agent.settings.line import Line
 from hw_drivers.arrays import Complexes, median
 
+CHANGE_CYCLES = 1.5, 2, 3, 4
+"""A fault lasts through the first two of these as a rule, and a load that is switched in through all of them."""
 _MOST_CYCLES = 4
 _LIVE = 0.5  # of rated voltage
 
@@ -54,8 +56,10 @@ class EndPhasors:
         start, stop = max(end.own_ticks.first for end in ends), min(end.own_ticks.stop for end in ends)
         if onsets_ns := _onsets_ns(ends):
             stop = min(stop, tick_at(line, min(onsets_ns)) - REACH_TICKS)
-        if line.branches:  # A fault past a tap may be too weak for any end to pick up, or do so only as it is cleared.
-            stop = min(stop, start + _MOST_CYCLES * CYCLE_TICKS)
+        if taps(line):  # A fault past a tap may be too weak to be confirmed, or even to pick up, until it is cleared.
+            picked_up = [tick_at(line, onset.inception_ns) - REACH_TICKS for end in ends for onset in end.onsets]
+            stop = min([stop, *(tick for tick in picked_up if tick > start + _MOST_CYCLES * CYCLE_TICKS)])
+            stop = stop if any(end.confirmed_ns for end in ends) else min(stop, start + _MOST_CYCLES * CYCLE_TICKS)
         for cycles in range(min((stop - start) // CYCLE_TICKS, _MOST_CYCLES), 0, -1):
             count = cycles * CYCLE_TICKS
             turns = np.exp(-1j * math.tau * np.arange(count) / CYCLE_TICKS) * math.sqrt(2) / count
@@ -66,17 +70,24 @@ class EndPhasors:
                 return cls.of(line, measured, tuple(end.end_index for end in ends))
         return None
 
-    def first_change(self, line: Line, *ends: EndSignals) -> Self | None:
-        """Returns what the first disturbance has added to these pre-fault phasors after a cycle and a half, if any."""
-        if not (onsets_ns := _onsets_ns(ends)):
-            return None
-        stop = tick_at(line, min(onsets_ns)) + 3 * CYCLE_TICKS // 2
-        during, before = (
-            np.array([tick_phasors(end.own_ticks.between(last - PHASOR_TICKS, last)) for end in ends])
-            for last in (stop, stop - 2 * CYCLE_TICKS)
-        )
-        change = (during - before) * np.exp(1j * np.angle(np.vdot(before, self.measured)))
-        return None if np.isnan(change).any() else self.of(line, change, self.indices)
+    def changes(self, line: Line, *ends: EndSignals) -> list[Self]:
+        """Returns what the first disturbance has added to these pre-fault phasors, after each of `CHANGE_CYCLES`.
+
+        The list stops short at a gap or at the end of the samples, and is empty without a disturbance.
+        """
+        found: list[Self] = []
+        onsets_ns = _onsets_ns(ends)
+        for cycles in CHANGE_CYCLES if onsets_ns else ():
+            stop = tick_at(line, min(onsets_ns)) + round(cycles * CYCLE_TICKS)
+            during, before = (
+                np.array([tick_phasors(end.own_ticks.between(last - PHASOR_TICKS, last)) for end in ends])
+                for last in (stop, stop - math.ceil(cycles + 0.5) * CYCLE_TICKS)
+            )
+            change = (during - before) * np.exp(1j * np.angle(np.vdot(before, self.measured)))
+            if np.isnan(change).any():
+                break
+            found.append(self.of(line, change, self.indices))
+        return found
 
     def live(self, line: Line) -> list[bool]:
         """For each end, whether its VTs show a voltage on any phase."""

@@ -2,7 +2,7 @@
 
 A tap shows in three ways. Its load is a balanced differential before the fault. If its transformer is earthed on the
 line's side, it draws the same current in all three phases during any ground fault, lagging the residual voltage. And
-when it is switched in, its load or its inrush is a weak differential that lags the voltage, which a fault's does not.
+when it is switched in, its load or its inrush is a weak, lasting differential that lags the voltage.
 
 One end's wrong CT ratio can give the same differential as a tap's load. But a wrong ratio also scales every change in
 the current that passes through the line, which a tap leaves alone. Such a change shows in every faulted phase of an
@@ -10,12 +10,13 @@ external fault, and as a rule in the healthy phases of a ground fault on the lin
 a lightly loaded end whose current is reversed or rolled can pass for a tap too, until it feeds a fault.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 
-from edge_agent.analysis.alignment.prefault import EndPhasors
+from edge_agent.analysis.alignment.prefault import CHANGE_CYCLES, EndPhasors
 from edge_agent.analysis.elements.taps import UNLISTED
 from edge_agent.analysis.line_model.error_budget import HIDDEN_CHARGING, TAP_INFEED
 from edge_agent.analysis.line_model.parameters import charging_a, idle_a, least_fault_a
@@ -34,6 +35,7 @@ _LEAST_OHM = 100.0  # a 100 MVA load is more than this from 110 kV upwards
 _LOAD_LAG, _INRUSH_LAG = 0.07, 0.5
 """Reactances over the impedance. An arc that grows in one phase can seem to lag, but not a balanced fault."""
 _CROSSTALK = 0.005  # of the largest current: public records show up to 0.2 % of it in a healthy phase's differential
+_STEADY = 0.25  # of a change: what transients move it by in half a cycle
 _CLEARLY = 1 / 3  # of the gap between two explanations: the most that the better one may leave
 
 
@@ -50,13 +52,14 @@ class UnlistedTap:
     def finding(self) -> Finding:
         signs = [f"About {self.flow}."] * bool(self.load_mva)
         signs += ["An earthed transformer draws current from the line."] * bool(self.earthed_siemens)
-        signs += ["The current that begins to leave the line is a transformer's or a reactor's."] * bool(
+        signs += ["A load, a transformer or a shunt reactor was switched in between the ends."] * bool(
             self.switched_mva
         )
+        otherwise = "list its reactor's currents" if self.switched_mva else "check the CTs' ratios"
         message = (
             f"{' '.join(signs)} The line probably has a tap that its file does not list: add it under [[branches]]. "
             "Until then the interval is wider, and a fault on that tap shows at its tee. "
-            "If the line has no tap, check the CTs' ratios."
+            f"If the line has no tap, {otherwise}."
         )
         return Finding(code=UNLISTED_TAP, station=None, message=message)
 
@@ -85,15 +88,27 @@ def load_mva(line: Line, prefault: EndPhasors) -> complex:
     return mva if closed and normal and balanced and abs(mva) / 3 < abs(mva.real) and abs(mva) < _LARGEST_MVA else 0j
 
 
+def steady_change(changes: Sequence[EndPhasors]) -> EndPhasors | None:
+    """Returns the disturbance's change, unless a fault ended, grew or spread meanwhile, which phasors cannot show."""
+    if len(changes) < 2:
+        return None
+    first_a, second_a = changes[0].currents_a, changes[1].currents_a
+    return changes[0] if np.abs(second_a - first_a).max() < _STEADY * np.abs(first_a).max() else None
+
+
 def with_disturbance(
-    line: Line, tap: UnlistedTap | None, prefault: EndPhasors, change: EndPhasors
+    line: Line, tap: UnlistedTap | None, prefault: EndPhasors, changes: Sequence[EndPhasors]
 ) -> UnlistedTap | None:
     """Adds what the disturbance shows to what the load has shown of a tap. A listed tap explains any switching."""
-    siemens, mva = (
-        _earthed_siemens(line, prefault, change),
-        0.0 if taps(line) else _switched_mva(line, prefault, change),
-    )
-    added_a = change.currents_a.sum(axis=0)
+    siemens = mva = 0.0
+    if steady_change(changes):
+        # A saturating CT's error can look like a winding's current for a moment, but it goes on growing.
+        first, second = (_earthed_siemens(line, prefault, change) for change in changes[:2])
+        siemens = first if abs(second - first) < _STEADY * first else 0.0
+    if len(changes) == len(CHANGE_CYCLES) and not taps(line):
+        first, *later = (_switched_mva(line, prefault, change) for change in changes)
+        mva = first if all(0 < each < (1 + _STEADY) * first for each in later) else 0.0
+    added_a = changes[0].currents_a.sum(axis=0) if mva else np.zeros(3)
     if mva and abs(added_a.sum()) > np.abs(added_a).max() / 4:  # Only an earthed winding's inrush has a residual.
         siemens = mva / _leakage_mva(line, 1.0)
     return replace(tap or UnlistedTap(), earthed_siemens=siemens, switched_mva=mva) if siemens or mva else tap

@@ -9,7 +9,7 @@ would give: a large share of the load, and exactly in phase with it. Where the l
 if it can. If it cannot, the likelier cause is reported, and the analysis allows for both.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import permutations, product
@@ -23,6 +23,7 @@ from edge_agent.analysis.alignment.unlisted_tap import (
     borne_out,
     feeds_as_wired,
     load_mva,
+    steady_change,
     with_disturbance,
 )
 from edge_agent.analysis.line_model.error_budget import B1_ERROR
@@ -81,16 +82,16 @@ class Plausibility:
     """Its load as a share of the line's, if a wrong CT ratio would explain that nearly as well."""
 
 
-def check_plausibility(line: Line, prefault: EndPhasors, change: EndPhasors | None = None) -> Plausibility:
-    """The currents are checked only if every end is there. `change` is what the first disturbance added, if known."""
+def check_plausibility(line: Line, prefault: EndPhasors, changes: Sequence[EndPhasors] = ()) -> Plausibility:
+    """The currents are checked only if every end is there. `changes` are those of the first disturbance, if any."""
     if len(prefault.indices) < len(line.ends):
         return _check_all_voltages(line, prefault)
-    found = _check_currents(line, prefault, change) or _check_all_voltages(line, prefault)
+    found = _check_currents(line, prefault, changes) or _check_all_voltages(line, prefault)
     # Without load, a healthy phase's differential could come from a CT of the wrong polarity.
     proven = (prefault.loaded(line) or line.branches) and not (found.current_mismatch or found.voltages_unusable)
-    if not (change and proven) or line.series_capacitor:
+    if not proven or line.series_capacitor:
         return found
-    tap = with_disturbance(line, found.unlisted, prefault, change)
+    tap = with_disturbance(line, found.unlisted, prefault, changes)
     return replace(found, findings=(tap.finding,), unlisted=tap) if tap else found
 
 
@@ -116,6 +117,7 @@ def miswired_through_fault(line: Line, during: EndPhasors, prefault: EndPhasors 
     """Returns a finding if undoing a CT wiring error would turn an apparent internal fault into an external one.
 
     This is for a line whose pre-fault load did not prove its wiring. Even that load may rule out some errors.
+    `during` may hold the fault's phasors or their change from before it.
     """
     if not during.voltages_v.any(axis=1).all():
         return None
@@ -240,12 +242,13 @@ def _explanations(line: Line, prefault: EndPhasors) -> Iterator[_Explanation]:
             yield _Explanation(float(_gaps_v(corrected.voltages_v).max()), k, error, undo, bool(exact))
 
 
-def _check_currents(line: Line, prefault: EndPhasors, change: EndPhasors | None) -> Plausibility | None:
+def _check_currents(line: Line, prefault: EndPhasors, changes: Sequence[EndPhasors]) -> Plausibility | None:
     if not (off := _disagree(line, prefault)).any():
         return None
     explained = sorted(_explanations(line, prefault))
     if line.series_capacitor or _voltage_misfit(line, prefault) >= 1 or not (mva := load_mva(line, prefault)):
         return _miswired(line, prefault, off, explained)
+    change = steady_change(changes)
     if change and line.branches:
         explained = [
             each
@@ -265,7 +268,7 @@ def _check_currents(line: Line, prefault: EndPhasors, change: EndPhasors | None)
         return miswired
     message = f"{miswired.findings[0].message} If they are right, about {tap.flow}, at a tap that is not listed."
     either = replace(miswired, findings=(miswired.findings[0].model_copy(update={"message": message}),))
-    return replace(either, unlisted=tap) if change else either
+    return replace(either, unlisted=tap) if changes else either
 
 
 def _miswired(line: Line, prefault: EndPhasors, off: Flags, explained: list[_Explanation]) -> Plausibility | None:

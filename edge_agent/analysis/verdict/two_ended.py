@@ -164,8 +164,10 @@ def _internal_if_plausible(line: Line, aligned: AlignedEnds, fault: Fault) -> Co
     loaded = bool(aligned.prefault and aligned.prefault.loaded(line))
     # On a line with branches, a wrong CT can hide in the taps' load, or in an end's small share of the line's.
     proven = loaded and not line.branches
-    during = None if proven else _fault_phasors(line, aligned, fault)
-    if during and (miswired := miswired_through_fault(line, during, aligned.prefault)):
+    during, change = (None, None) if proven else _fault_phasors(line, aligned, fault)
+    # Incremental currents leave out the taps' load, which would spoil the estimate of a ratio.
+    tested = change if line.branches and aligned.prefault else during
+    if tested and (miswired := miswired_through_fault(line, tested, aligned.prefault)):
         return undetermined(
             "the load did not prove the wiring, and the fault currents suggest an error in it", miswired
         )
@@ -175,6 +177,10 @@ def _internal_if_plausible(line: Line, aligned: AlignedEnds, fault: Fault) -> Co
         and _explained_by_offset(line, during, any_offset=aligned.clock_proof < ClockProof.PREFAULT)
     ):
         return undetermined("there was no load to prove the clocks, and an error in one would explain the differential")
+    # A large ratio error can add to the type as the poles open. It does not affect the type that one end sees.
+    own_types = (one_ended_type(window, line.frequency_hz) for window in aligned.windows)
+    if aligned.current_mismatch > _RESTRAINED_MISMATCH and fault.type[:3] not in (str(own)[:3] for own in own_types):
+        return undetermined(_MISMATCHED)
     saturation = saturation_findings(line, aligned.signals, fault.window_ns)
     if _may_be_external(line, aligned, fault, saturation):
         reason = "a saturated CT or a clipped input reads too low, so the fault may be external"
@@ -192,9 +198,13 @@ def _alignment_suspect(aligned: AlignedEnds) -> bool:
     return aligned.clock_proof < ClockProof.LOCKED and (mismatched or aligned.corrected)
 
 
-def _fault_phasors(line: Line, aligned: AlignedEnds, fault: Fault) -> EndPhasors | None:
+def _fault_phasors(line: Line, aligned: AlignedEnds, fault: Fault) -> tuple[EndPhasors | None, EndPhasors | None]:
+    """Returns the ends' phasors during the fault, and their change from before it."""
     terminals = [TerminalPhasors.of(line, end, fault.window_ns, fault.opening_ns) for end in aligned.signals]
-    return EndPhasors.of(line, np.array([each.during for each in terminals if each])) if all(terminals) else None
+    if not all(terminals):
+        return None, None
+    during, before = np.array([(each.during, each.before) for each in terminals if each]).swapaxes(0, 1)
+    return EndPhasors.of(line, during), EndPhasors.of(line, during - before)
 
 
 def _explained_by_offset(line: Line, during: EndPhasors, *, any_offset: bool) -> bool:
