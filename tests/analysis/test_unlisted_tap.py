@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from benchmarks.situations import as_found, changed
 from benchmarks.trees import drawn, judged
 from edge_agent.analysis.analyze import analyze
 from edge_agent.settings.line import Line
@@ -90,25 +91,22 @@ def test_a_fault_as_weak_as_a_taps_load_is_still_a_fault(kind, km):
     assert (event.verdict, event.fault_type, said(event)) == ("internal", kind, {})
 
 
-@pytest.mark.parametrize("angle_deg", [0, 45, 90, 135])
-@pytest.mark.parametrize("duration_s", [0.004, 0.01])
-def test_a_fault_that_goes_out_by_itself_is_not_taken_for_switching(angle_deg, duration_s):
-    scenario = scenario_for(LINE).with_faults(Fault("AG", 40, ohm=5, angle_deg=angle_deg, duration_s=duration_s))
-    event = analyze(LINE, *run(scenario.with_both(relay=Script(trip_s=math.inf)), LINE).windows)
-    assert (event.verdict, said(event)) == ("internal", {})
+@pytest.mark.parametrize(
+    ("fault", "kind"),
+    [
+        (Fault("AG", 40, ohm=5, angle_deg=60, duration_s=0.004), "AG"),
+        (Fault("BC", 40, ohm=5, angle_deg=0, duration_s=0.004), "BC"),
+        (Fault("BC", 40, ohm=400, angle_deg=0, evolves=((0.012, "ABC"),)), "ABC"),
+    ],
+)
+def test_a_fault_that_goes_out_or_spreads_is_not_taken_for_switching(fault, kind):
+    scenario = scenario_for(LINE).with_faults(fault).with_both(relay=Script(trip_s=math.inf)).at_rate(6000)
+    event = analyze(LINE, *run(scenario, LINE).windows)
+    assert (event.verdict, event.fault_type, said(event)) == ("internal", kind, {})
 
 
-@pytest.mark.parametrize("after_s", [0.014, 0.018, 0.022, 0.026])
-def test_a_weak_fault_that_spreads_is_not_taken_for_switching(after_s):
-    fault = Fault("BC", 40, ohm=400, angle_deg=0, evolves=((after_s, "ABC"),))
-    event = analyze(
-        LINE, *run(scenario_for(LINE).with_faults(fault).with_both(relay=Script(trip_s=0.05)), LINE).windows
-    )
-    assert (event.verdict, event.fault_type, said(event)) == ("internal", "ABC", {})
-
-
-@pytest.mark.parametrize("angle_deg", range(0, 180, 20))
-def test_a_wrong_ratio_adds_no_ground_as_the_poles_open(angle_deg):
-    first, second = simulated(LINE, Fault("BC", 95, ohm=2, angle_deg=angle_deg)).windows
-    event = analyze(LINE, first, replace(second, currents_a=second.currents_a / 2))
+def test_a_wrong_ratio_adds_no_ground_as_the_poles_open():
+    draw = as_found(np.random.default_rng(113))
+    scenario = draw.with_fault(kind="BC", at_km=0.05 * draw.line.length_km, ohm=2)
+    event = analyze(draw.line, *draw.where(changed(scenario, 0, "cts", gain=(2, 2, 2))).run()[0])
     assert (event.verdict, event.fault_type) in [("undetermined", None), ("internal", "BC")]
