@@ -1,5 +1,6 @@
 """Verdicts and locations on lines with legs and taps."""
 
+import math
 from dataclasses import replace
 
 import pytest
@@ -12,7 +13,7 @@ from edge_agent.analysis.line_model.tree import stretches
 from edge_agent.analysis.signals.ticks import window_ticks
 from edge_agent.analysis.verdict.streaming import Differential
 from edge_agent.testbed.simulated_line import scenario_for
-from sim_hardware.scenario import Fault, Load
+from sim_hardware.scenario import Fault, Load, Script
 from tests.simulated import TAPPED, TEED, line_with, run
 
 (LEG,), (TAP,) = TEED.branches, TAPPED.branches
@@ -131,6 +132,29 @@ def test_miswired_cts_that_pass_for_a_large_taps_load_give_no_verdict(end, made,
     event = analyze(line, *run(changed(scenario, end, "cts", **made), line).windows)
     assert event.verdict == "undetermined"
     assert "wiring" in {finding.code for finding in event.findings}
+
+
+def test_a_fault_that_a_reversed_ct_would_put_behind_an_end_stands_in_doubt_only_if_the_line_tripped():
+    draw = drawn("outfeed", 6)
+    tripped = analyze(draw.line, *draw.run()[0])
+    assert (tripped.verdict, tripped.fault_type) == ("internal", "AG")
+    assert "currents_in_doubt" in {finding.code for finding in tripped.findings}
+    never = draw.scenario.with_ends(replace(end, relay=Script(trip_s=math.inf)) for end in draw.scenario.ends)
+    assert analyze(draw.line, *draw.where(never).run()[0]).verdict == "undetermined"
+
+
+def test_a_residual_current_is_not_put_past_a_delta_winding():
+    draw = drawn("end_open", 134, seed=42)
+    windows, truth = draw.run()
+    assert (truth.verdict, truth.fault_type) == ("internal", "CG")
+    assert analyze(draw.line, *windows).verdict in ("internal", "undetermined")
+
+
+def test_a_fault_on_the_line_within_the_taps_rating_is_not_called_external():
+    draw = drawn("weak_end", 91, seed=41)
+    event = analyze(draw.line, *draw.run()[0])
+    assert event.verdict == "undetermined"
+    assert "within the taps' rating" in event.reason
 
 
 def test_with_an_end_missing_a_fault_on_a_tap_beside_its_tee_is_in_the_interval():

@@ -116,7 +116,8 @@ class Outflow:
             < min(_NEAR * line_ohm + _spur_ohm(line, tap, residual) / 4, leakage_ohm(line, tap) / 4)
             for tap, ohm in excess_ohm.items()
         )
-        beyond = (tap for tap, ohm in excess_ohm.items() if ohm > leakage_ohm(line, tap) / 2)
+        passing = (tap for tap in near if tap.winding == "earthed_star" or not residual)
+        beyond = (tap for tap in passing if excess_ohm[tap] > leakage_ohm(line, tap) / 2)
         past = min(
             beyond,
             key=lambda tap: apart_km[tap] / line.length_km + abs(excess_ohm[tap] / leakage_ohm(line, tap) - 1) / 5,

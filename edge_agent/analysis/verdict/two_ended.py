@@ -14,6 +14,9 @@ import numpy as np
 from edge_agent.analysis.alignment.align import AlignedEnds, ClockProof
 from edge_agent.analysis.alignment.prefault import EndPhasors, time_offset
 from edge_agent.analysis.alignment.wiring import miswired_through_fault, unexplained_a
+from edge_agent.analysis.checks.aftermath import Aftermath
+from edge_agent.analysis.checks.load import CHECK_CTS, IN_DOUBT
+from edge_agent.analysis.checks.waveforms import EndCycles
 from edge_agent.analysis.elements.ct_saturation import saturation_findings
 from edge_agent.analysis.elements.differential import GAP, HALF_TICKS, PHASES, SLOPE
 from edge_agent.analysis.elements.end_signals import EndSignals
@@ -45,6 +48,7 @@ from hw_drivers.utc import NS_PER_S
 _TOO_BRIEF = "the samples end just as a differential current begins"
 _MASKED = "there is an external fault, but a steady differential current may be a second fault on this line"
 _MISMATCHED = "the ends' currents disagree before the disturbance"
+_WITHIN_RATING = "the differential current looks like a fault on the line, but is within the taps' rating"
 _OPPOSED = 0.2  # correlation: a CT that passes a tenth of its current still shows more
 _RESTRAINED_MISMATCH = 0.18  # of the load: the differential's slope covers a ratio error up to this
 
@@ -73,9 +77,14 @@ def from_two_ends(line: Line, aligned: AlignedEnds) -> Conclusion | None:
         return at_tap
     for onset_ns in onsets_ns:
         at = tick_at(line, onset_ns) - trace.first
-        if is_external_fault(line, trace.between(at - BEFORE_TICKS, at + AFTER_TICKS)) and not _tap_switched(
-            line, trace, onsets_ns, at
-        ):
+        if not is_external_fault(line, trace.between(at - BEFORE_TICKS, at + AFTER_TICKS)):
+            continue
+        # A dying inrush can pick up again and again, so each is compared with the time before the first.
+        began = tick_at(line, onsets_ns[0]) - trace.first
+        cause = first_cause(line, trace.between, at, began)[0] if taps(line) else "elsewhere"
+        if cause == "line" and at == began and not saturation_findings(line, aligned.signals, onset_ns):
+            return Conclusion("undetermined", onset_ns, no_location(_WITHIN_RATING), None, aligned.findings)
+        if cause != "switching":
             return _external(line, aligned, onset_ns, trace.between(at - DESCRIBED_TICKS, at + AFTER_TICKS))
     if reason := _why_inconclusive(line, trace, onsets_ns):
         return Conclusion("undetermined", first_ns, no_location(reason), None, aligned.findings)
@@ -102,12 +111,6 @@ def _at_tap(line: Line, aligned: AlignedEnds, trace: DifferentialTrace, onsets_n
     which = f"of the tap {tap.name}" if tap.name else "of a tap that the line file does not list"
     location = replace(no_location(f"the fault is past the transformer {which}"), branch=tap.name or None)
     return Conclusion("external", onset_ns, location, None, aligned.findings)
-
-
-def _tap_switched(line: Line, trace: DifferentialTrace, onsets_ns: list[int], at: int) -> bool:
-    """Whether the disturbance at tick `at` is a tap's load or inrush. A dying inrush can pick up again and again."""
-    first = tick_at(line, onsets_ns[0]) - trace.first
-    return bool(taps(line)) and first_cause(line, trace.between, at, first)[0] == "switching"
 
 
 def only_end_with_inception(line: Line, aligned: AlignedEnds, conclusion: Conclusion) -> int | None:
@@ -168,8 +171,12 @@ def _internal_if_plausible(line: Line, aligned: AlignedEnds, fault: Fault) -> Co
     # Incremental currents leave out the taps' load, which would spoil the estimate of a ratio.
     tested = change if line.branches and aligned.prefault else during
     if tested and (miswired := miswired_through_fault(line, tested, aligned.prefault)):
-        return undetermined(
-            "the load did not prove the wiring, and the fault currents suggest an error in it", miswired
+        if not (line.branches and not aligned.current_mismatch and _tripped(line, aligned, fault)):
+            reason = "the load did not prove the wiring, and the fault currents suggest an error in it"
+            return undetermined(reason, miswired)
+        message = f"{miswired.message} The load is too light to rule that out, but every end tripped. {CHECK_CTS}"
+        aligned = replace(
+            aligned, findings=(*aligned.findings, Finding(code=IN_DOUBT, station=miswired.station, message=message))
         )
     if (
         during
@@ -186,6 +193,12 @@ def _internal_if_plausible(line: Line, aligned: AlignedEnds, fault: Fault) -> Co
         reason = "a saturated CT or a clipped input reads too low, so the fault may be external"
         return undetermined(reason, *saturation)
     return _internal(line, aligned, fault, saturation)
+
+
+def _tripped(line: Line, aligned: AlignedEnds, fault: Fault) -> bool:
+    """Whether every end's breaker opened. Relays that share the miswired CTs could do that for an external fault."""
+    after = (Aftermath.of(line, EndCycles.of(end), fault.inception_ns) for end in aligned.signals)
+    return all(each and each.opened for each in after)
 
 
 def _alignment_suspect(aligned: AlignedEnds) -> bool:
