@@ -50,11 +50,12 @@ class UnlistedTap:
 
     @property
     def finding(self) -> Finding:
-        signs = [f"About {self.flow}."] * bool(self.load_mva)
-        signs += ["An earthed transformer draws current from the line."] * bool(self.earthed_siemens)
-        signs += ["A load, a transformer or a shunt reactor was switched in between the ends."] * bool(
-            self.switched_mva
-        )
+        seen = {
+            f"About {self.flow}.": self.load_mva,
+            "An earthed transformer draws current from the line.": self.earthed_siemens,
+            "A load, a transformer or a shunt reactor was switched in between the ends.": self.switched_mva,
+        }
+        signs = (sign for sign, size in seen.items() if size)
         otherwise = "list its reactor's currents" if self.switched_mva else "check the CTs' ratios"
         message = (
             f"{' '.join(signs)} The line probably has a tap that its file does not list: add it under [[branches]]. "
