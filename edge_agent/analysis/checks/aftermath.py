@@ -9,12 +9,13 @@ from typing import Self
 
 import numpy as np
 
-from edge_agent.analysis.checks.load import CHECK_CTS, IN_DOUBT, IN_SERVICE_PU, Mistake
+from edge_agent.analysis.checks.load import CHECK_CTS, IN_SERVICE_PU, Mistake
 from edge_agent.analysis.checks.waveforms import EndCycles
 from edge_agent.analysis.elements.end_signals import EndSignals
 from edge_agent.analysis.line_model.parameters import idle_a, least_fault_a
 from edge_agent.analysis.signals.ticks import tick_at
 from edge_agent.analysis.verdict.conclusion import Conclusion
+from edge_agent.event import IN_DOUBT
 from edge_agent.settings.line import Line
 
 _GONE = 0.2

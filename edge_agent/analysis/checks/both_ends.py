@@ -17,14 +17,14 @@ from edge_agent.analysis.alignment.prefault import EndPhasors
 from edge_agent.analysis.alignment.wiring import check_plausibility
 from edge_agent.analysis.checks import fault, load
 from edge_agent.analysis.checks.fault import FaultPhasors
-from edge_agent.analysis.checks.load import ALL_REVERSED, CHECK_CTS, IN_DOUBT, OTHER_PHASES, Mistake
+from edge_agent.analysis.checks.load import ALL_REVERSED, CHECK_CTS, OTHER_PHASES, Mistake
 from edge_agent.analysis.checks.waveforms import EndCycles
 from edge_agent.analysis.elements.differential import SLOPE
 from edge_agent.analysis.elements.end_signals import EndSignals
 from edge_agent.analysis.line_model.error_budget import FAULT_DUTY_ERROR, HIDDEN_CHARGING
 from edge_agent.analysis.line_model.parameters import charging_a, least_fault_a
 from edge_agent.analysis.verdict.conclusion import Conclusion
-from edge_agent.event import BEGAN_BEFORE_RECORD, has_finding
+from edge_agent.event import BEGAN_BEFORE_RECORD, IN_DOUBT, has_finding
 from edge_agent.settings.line import Line
 from hw_drivers.utc import NS_PER_MS, NS_PER_S
 

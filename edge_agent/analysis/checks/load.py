@@ -40,7 +40,6 @@ _CT_ERRORS, _VT_ERRORS = 0.1, 0.03
 """The most by which two ends' protection-class CTs differ under load, and their VTs."""
 
 REORDER = "Swap them back at the terminals, or list the channels in their true order in the line file."
-IN_DOUBT = "currents_in_doubt"
 CHECK_CTS = "Check that the currents are this line's, and positive into it."
 WRONG_SCALE = "the CT and VT ratios at both ends, the line file's impedances, and that the records are this line's"
 _RATIO_LOST = "Are the currents secondary values, in kA, or on a CT ratio of 1:1?"

@@ -27,13 +27,13 @@ from edge_agent.analysis.checks.both_ends import (
 )
 from edge_agent.analysis.checks.fault import FaultPhasors
 from edge_agent.analysis.checks.line_file import IMPEDANCE, line_findings
-from edge_agent.analysis.checks.load import ALL_REVERSED, CHECK_CTS, IN_DOUBT, OTHER_PHASES, Mistake
+from edge_agent.analysis.checks.load import ALL_REVERSED, CHECK_CTS, OTHER_PHASES, Mistake
 from edge_agent.analysis.checks.waveforms import EndCycles, frequency_mistake, steady_mistake
 from edge_agent.analysis.elements.end_signals import EndSignals
 from edge_agent.analysis.line_model.parameters import series_ohm
 from edge_agent.analysis.location.combine import no_location
 from edge_agent.analysis.verdict.conclusion import Conclusion
-from edge_agent.event import BEGAN_BEFORE_RECORD, DISTORTED_CURRENT, UNRELATED, has_finding
+from edge_agent.event import BEGAN_BEFORE_RECORD, DISTORTED_CURRENT, IN_DOUBT, UNRELATED, has_finding
 from edge_agent.settings.line import Line
 
 MISTAKE_CODES = {"frequency", "voltage_level", "current_level", "wiring", "impedance_mismatch", IN_DOUBT}

@@ -14,9 +14,6 @@ import numpy as np
 from edge_agent.analysis.alignment.align import AlignedEnds, ClockProof
 from edge_agent.analysis.alignment.prefault import EndPhasors, time_offset
 from edge_agent.analysis.alignment.wiring import miswired_through_fault, unexplained_a
-from edge_agent.analysis.checks.aftermath import Aftermath
-from edge_agent.analysis.checks.load import CHECK_CTS, IN_DOUBT
-from edge_agent.analysis.checks.waveforms import EndCycles
 from edge_agent.analysis.elements.ct_saturation import saturation_findings
 from edge_agent.analysis.elements.differential import GAP, HALF_TICKS, PHASES, SLOPE
 from edge_agent.analysis.elements.end_signals import EndSignals
@@ -38,9 +35,10 @@ from edge_agent.analysis.location.fault_quantities import current_and_resistance
 from edge_agent.analysis.location.locate import locate
 from edge_agent.analysis.location.on_tree import locate_on_tree
 from edge_agent.analysis.location.single_ended import TerminalPhasors
+from edge_agent.analysis.signals.phasors import PHASOR_TICKS, tick_phasors
 from edge_agent.analysis.signals.ticks import CYCLE_TICKS, REACH_TICKS, tick_at, tick_time_ns
 from edge_agent.analysis.verdict.conclusion import Conclusion
-from edge_agent.event import BEGAN_BEFORE_RECORD, Finding, has_finding
+from edge_agent.event import BEGAN_BEFORE_RECORD, IN_DOUBT, Finding, has_finding
 from edge_agent.settings.line import Line
 from hw_drivers.arrays import Floats
 from hw_drivers.utc import NS_PER_S
@@ -49,6 +47,7 @@ _TOO_BRIEF = "the samples end just as a differential current begins"
 _MASKED = "there is an external fault, but a steady differential current may be a second fault on this line"
 _MISMATCHED = "the ends' currents disagree before the disturbance"
 _WITHIN_RATING = "the differential current looks like a fault on the line, but is within the taps' rating"
+_TRIPPED_CYCLES = 3  # after the first pole opens: the other ends have opened too, and none has reclosed
 _OPPOSED = 0.2  # correlation: a CT that passes a tenth of its current still shows more
 _RESTRAINED_MISMATCH = 0.18  # of the load: the differential's slope covers a ratio error up to this
 
@@ -174,7 +173,7 @@ def _internal_if_plausible(line: Line, aligned: AlignedEnds, fault: Fault) -> Co
         if not (line.branches and not aligned.current_mismatch and _tripped(line, aligned, fault)):
             reason = "the load did not prove the wiring, and the fault currents suggest an error in it"
             return undetermined(reason, miswired)
-        message = f"{miswired.message} The load is too light to rule that out, but every end tripped. {CHECK_CTS}"
+        message = f"{miswired.message} The load is too light to rule that out, but the line tripped. Check the CTs."
         aligned = replace(
             aligned, findings=(*aligned.findings, Finding(code=IN_DOUBT, station=miswired.station, message=message))
         )
@@ -196,9 +195,11 @@ def _internal_if_plausible(line: Line, aligned: AlignedEnds, fault: Fault) -> Co
 
 
 def _tripped(line: Line, aligned: AlignedEnds, fault: Fault) -> bool:
-    """Whether every end's breaker opened. Relays that share the miswired CTs could do that for an external fault."""
-    after = (Aftermath.of(line, EndCycles.of(end), fault.inception_ns) for end in aligned.signals)
-    return all(each and each.opened for each in after)
+    """Whether the faulted phases went dead. Relays that share the miswired CTs could do that for an external fault."""
+    stop, phases = tick_at(line, fault.opening_ns) + _TRIPPED_CYCLES * CYCLE_TICKS, list(fault.phases)
+    sizes = np.abs([tick_phasors(end.own_ticks.between(stop - PHASOR_TICKS, stop)) for end in aligned.signals])
+    lowest_v, largest_a = sizes[:, :3][:, phases].max(axis=1).min(), sizes[:, 3:][:, phases].max()
+    return bool(lowest_v < line.phase_voltage_v / 2 and largest_a < least_fault_a(line))
 
 
 def _alignment_suspect(aligned: AlignedEnds) -> bool:
