@@ -21,7 +21,7 @@ from edge_agent.analysis.elements.taps import UNLISTED
 from edge_agent.analysis.line_model.error_budget import HIDDEN_CHARGING, TAP_INFEED
 from edge_agent.analysis.line_model.parameters import charging_a, idle_a, least_fault_a
 from edge_agent.analysis.line_model.spurs import OVERLOAD, earthed_siemens, rating_a, taps
-from edge_agent.analysis.signals.phasors import TO_SEQUENCES
+from edge_agent.analysis.signals.phasors import is_balanced
 from edge_agent.event import Finding
 from edge_agent.settings.line import Branch, Line
 from hw_drivers.arrays import Floats
@@ -31,6 +31,7 @@ _LARGEST_MVA = 400.0
 _LEAKAGE = 0.12  # per unit: a usual transformer's
 _LEAKAGE_MVA = 100.0  # a large tap's rating, which stands for one whose leakage has not been measured
 _HEALTHY = 0.85  # of rated voltage
+_FED = 0.85  # of the largest end's change: a differential that the ends feed is no smaller
 _LEAST_OHM = 100.0  # a 100 MVA load is more than this from 110 kV upwards
 _LOAD_LAG, _INRUSH_LAG = 0.07, 0.5
 """Reactances over the impedance. An arc that grows in one phase can seem to lag, but not a balanced fault."""
@@ -109,9 +110,9 @@ def with_disturbance(
     if len(changes) == len(CHANGE_CYCLES) and not taps(line):
         first, *later = (_switched_mva(line, prefault, change) for change in changes)
         mva = first if all(0 < each < (1 + _STEADY) * first for each in later) else 0.0
-    added_a = changes[0].currents_a.sum(axis=0) if mva else np.zeros(3)
-    if mva and abs(added_a.sum()) > np.abs(added_a).max() / 4:  # Only an earthed winding's inrush has a residual.
-        siemens = mva / _leakage_mva(line, 1.0)
+        added_a = changes[0].currents_a.sum(axis=0)
+        if mva and abs(added_a.sum()) > np.abs(added_a).max() / 4:  # Only an earthed winding's inrush has a residual.
+            siemens = mva / _leakage_mva(line, 1.0)
     return replace(tap or UnlistedTap(), earthed_siemens=siemens, switched_mva=mva) if siemens or mva else tap
 
 
@@ -151,12 +152,11 @@ def _switched_mva(line: Line, prefault: EndPhasors, change: EndPhasors) -> float
     added_a = change.currents_a.sum(axis=0)
     size_a = float(np.abs(added_a).max())
     voltages_v = np.concatenate([(prefault.measured + change.measured)[:, :3], prefault.voltages_v + change.voltages_v])
-    passes_through = size_a < _HEALTHY * np.abs(change.currents_a).max()
+    passes_through = size_a < _FED * np.abs(change.currents_a).max()
     if passes_through or size_a < least_fault_a(line) / 2 or np.abs(voltages_v).min() < _HEALTHY * line.phase_voltage_v:
         return 0.0
     ohm = voltages_v @ added_a.conj() / np.vdot(added_a, added_a).real
-    balanced = np.sort(np.abs(TO_SEQUENCES @ added_a))[1] < size_a / 4
-    lagging = (ohm.imag > (_LOAD_LAG if balanced else _INRUSH_LAG) * np.abs(ohm)).all()
+    lagging = (ohm.imag > (_LOAD_LAG if is_balanced(added_a) else _INRUSH_LAG) * np.abs(ohm)).all()
     return 3e-6 * line.phase_voltage_v * size_a if lagging and np.abs(ohm).min() > _LEAST_OHM else 0.0
 
 

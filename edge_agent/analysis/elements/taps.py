@@ -23,7 +23,7 @@ from edge_agent.analysis.elements.external_fault import AFTER_TICKS
 from edge_agent.analysis.line_model.parameters import branch_section, least_fault_a, sequence_values, series_ohm
 from edge_agent.analysis.line_model.spurs import OVERLOAD, earthed_siemens, leakage_ohm, rating_a, taps
 from edge_agent.analysis.line_model.tree import common_km
-from edge_agent.analysis.signals.phasors import PHASOR_TICKS, TO_SEQUENCES, tick_phasors
+from edge_agent.analysis.signals.phasors import PHASOR_TICKS, is_balanced, tick_phasors
 from edge_agent.analysis.signals.ticks import CYCLE_TICKS, each_against_the_rest
 from edge_agent.settings.line import Branch, Line
 from hw_drivers.arrays import Complexes, Floats
@@ -123,10 +123,9 @@ class Outflow:
             key=lambda tap: apart_km[tap] / line.length_km + abs(excess_ohm[tap] / leakage_ohm(line, tap) - 1) / 5,
             default=None,
         )
-        balanced = np.sort(np.abs(TO_SEQUENCES @ self.currents_a))[1] < size_a / 4
         # A small tap's fault can be within the rating of the others, but a load is not so inductive.
         short_circuit = past and self.ohm.imag > self.ohm.real and excess_ohm[past] < OVERLOAD * leakage_ohm(line, past)
-        loading = balanced and size_a < OVERLOAD * rating_a(line) and not short_circuit
+        loading = is_balanced(self.currents_a) and size_a < OVERLOAD * rating_a(line) and not short_circuit
         if loading or size_a < least_fault_a(line) or (self.distorted and past):
             return "switching", None
         if on_line == bool(past):

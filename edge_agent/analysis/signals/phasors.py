@@ -61,6 +61,11 @@ def tick_phasors(values: Floats) -> Complexes:
     return np.asarray(values[:, -PHASOR_TICKS:] @ _FILTER)
 
 
+def is_balanced(phases: Complexes) -> bool:
+    """Whether only one sequence of three phasors reaches a quarter of the largest phase, in either rotation."""
+    return bool(np.sort(np.abs(TO_SEQUENCES @ phases))[1] < np.abs(phases).max() / 4)
+
+
 def last_at_full_size(sizes: Floats) -> int:
     """Returns the index of the last of a fault's cycles that is about as large as any.
 
